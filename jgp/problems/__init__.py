@@ -1,0 +1,1 @@
+"""Test functions and the papers' printed data."""

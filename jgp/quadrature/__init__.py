@@ -1,0 +1,1 @@
+"""GaSP integration and ASSIA."""

@@ -1,0 +1,1 @@
+"""What every layer needs from JAX: precision, batching, loops, checks and errors."""
