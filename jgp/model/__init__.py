@@ -1,0 +1,22 @@
+"""The statistical model: a trend, a correlated process, a nugget and an output transform."""
+
+from jgp.model.joint_priors import Jeffreys, JointlyRobust, JointPrior, Reference
+from jgp.model.model import InverseGamma, Model
+from jgp.model.output import BoxCox
+from jgp.model.posterior import Posterior
+from jgp.model.trend import ConstantTrend, CustomTrend, KnownMean, LinearTrend
+
+__all__ = [
+    "BoxCox",
+    "ConstantTrend",
+    "CustomTrend",
+    "InverseGamma",
+    "Jeffreys",
+    "JointPrior",
+    "JointlyRobust",
+    "KnownMean",
+    "LinearTrend",
+    "Model",
+    "Posterior",
+    "Reference",
+]

@@ -1,0 +1,135 @@
+"""Generalised least squares through one Cholesky factor, with a hand-written derivative."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jgp.kernels.pairs import pack, unpack
+
+# Halving a smaller block saves less time than it costs to compile.
+SMALLEST_BLOCK = 256
+
+
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower factor of a symmetric matrix; NaN if it is not positive definite."""
+    if len(matrix) == 1:
+        return jnp.sqrt(matrix)
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def solve_lower(
+    lower: Float[Array, "n n"], right: Float[Array, "n *m"], transpose: bool = False
+) -> Float[Array, "n *m"]:
+    """L⁻¹B, or L⁻ᵀB."""
+    if len(lower) == 1:
+        return right / lower[0, 0]
+    return jax.lax.linalg.triangular_solve(
+        lower, right, left_side=True, lower=True, transpose_a=transpose
+    )
+
+
+class Factorisation(eqx.Module):
+    """The regression of z on F with correlation matrix R (Chen et al., 2.8 and 2.9).
+
+    Attributes:
+        lower: L, with LLᵀ = R.
+        basis: L⁻¹F.
+        gram_lower: the Cholesky factor of FᵀR⁻¹F.
+        coefficients: the estimate of β.
+        residual: L⁻¹(z − Fβ), whose squared length is S.
+    """
+
+    lower: Float[Array, "N N"]
+    basis: Float[Array, "N k"]
+    gram_lower: Float[Array, "k k"]
+    coefficients: Float[Array, " k"]
+    residual: Float[Array, " N"]
+
+    @property
+    def orthonormal_basis(self) -> Float[Array, "N k"]:
+        """Orthonormal columns that span L⁻¹F."""
+        return solve_lower(self.gram_lower, self.basis.T).T
+
+    @property
+    def statistics(self) -> Float[Array, " 3"]:
+        """All that the likelihoods need: log|R|, log|FᵀR⁻¹F| and S."""
+        halves = [jnp.sum(jnp.log(jnp.diag(factor))) for factor in (self.lower, self.gram_lower)]
+        return jnp.stack([2 * halves[0], 2 * halves[1], self.residual @ self.residual])
+
+    def inverse_diagonal(self) -> Float[Array, " N"]:
+        """The diagonal of R⁻¹."""
+        return jnp.sum(_invert_lower(self.lower) ** 2, axis=0)
+
+
+class Regression(eqx.Module):
+    """The arguments of generalised least squares. R is given by its pairs and its diagonal."""
+
+    correlations: Float[Array, " pairs"]
+    diagonal: Float[Array, " N"]
+    design_matrix: Float[Array, "N k"]
+    response: Float[Array, " N"]
+    terms: Bool[Array, " k"]
+
+    def factorise(self) -> Factorisation:
+        lower = cholesky(unpack(self.correlations, self.diagonal))
+        whitened = solve_lower(lower, jnp.column_stack([self.design_matrix, self.response]))
+        basis, response = whitened[:, :-1], whitened[:, -1]
+        gram_lower = cholesky(basis.T @ basis + jnp.diag(1.0 - self.terms))
+        projected = solve_lower(gram_lower, basis.T @ response)
+        coefficients = solve_lower(gram_lower, projected, transpose=True)
+        return Factorisation(
+            lower, basis, gram_lower, coefficients, response - basis @ coefficients
+        )
+
+
+@jax.custom_jvp
+def statistics(regression: Regression) -> Float[Array, " 3"]:
+    """log|R|, log|FᵀR⁻¹F| and S, differentiable at the cost of one inverse."""
+    return regression.factorise().statistics
+
+
+@statistics.defjvp
+def _statistics_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Each statistic changes by Σ W∘dR, with W = R⁻¹, −BBᵀ and −ααᵀ in turn.
+
+    Here α = R⁻¹(z − Fβ) and BBᵀ = R⁻¹F(FᵀR⁻¹F)⁻¹FᵀR⁻¹. The rule is itself differentiable.
+    """
+    fitted, (change,) = primals[0].factorise(), tangents
+    whitened = jnp.column_stack([fitted.orthonormal_basis, fitted.residual])
+    solved = solve_lower(fitted.lower, whitened, transpose=True)
+    trend, alpha = solved[:, :-1], solved[:, -1]
+
+    def against(first: Array, across: Array, second: Array) -> Array:
+        diagonal = jnp.concatenate([jnp.diag(first), jnp.diag(second)])
+        weights = pack(first, across, second)
+        return 2 * jnp.sum(weights * change.correlations) + jnp.sum(diagonal * change.diagonal)
+
+    def against_square(columns: Float[Array, "N k"]) -> Array:
+        top, bottom = jnp.split(columns, 2)
+        return against(top @ top.T, bottom @ top.T, bottom @ bottom.T)
+
+    left, corner = _inverse_columns(fitted.lower)
+    log_determinant = against(left @ left.T, corner @ left[:, len(corner) :].T, corner @ corner.T)
+    rotated = solve_lower(fitted.gram_lower, change.design_matrix.T).T
+    log_gram = 2 * jnp.sum(trend * rotated) - against_square(trend)
+    moved = change.response - change.design_matrix @ fitted.coefficients
+    squares = 2 * alpha @ moved - against_square(alpha[:, None])
+    return fitted.statistics, jnp.stack([log_determinant, log_gram, squares])
+
+
+def _inverse_columns(lower: Float[Array, "n n"]) -> tuple[Array, Array]:
+    """The transposes of the left half of L⁻¹ and of its lower right block. The rest is 0."""
+    half = len(lower) // 2
+    first, second = _invert_lower(lower[:half, :half]), _invert_lower(lower[half:, half:])
+    return jnp.concatenate([first, -second @ (lower[half:, :half] @ first)]).T, second.T
+
+
+def _invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """L⁻¹ by blocks: JAX has no `trtri`, and a plain solve would work through the zeros."""
+    if len(lower) <= SMALLEST_BLOCK:
+        return solve_lower(lower, jnp.eye(len(lower)))
+    left, corner = _inverse_columns(lower)
+    return jnp.concatenate([left.T, jnp.pad(corner.T, ((len(left), 0), (0, 0)))], axis=1)

@@ -1,0 +1,67 @@
+"""The likelihood of a filled model, with the trend and the variance taken out."""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jgp.kernels.pairs import Within
+from jgp.model.factorisation import Regression, statistics
+from jgp.model.model import InverseGamma, Model
+from jgp.model.output import Link
+from jgp.model.runs import Runs
+
+Scalar = Float[Array, ""]
+
+
+def link_of(model: Model, runs: Runs) -> Link:
+    return Link(runs.centre, runs.scale) if model.output is None else model.output.link(runs)
+
+
+def regression_of(model: Model, runs: Runs, correlations: Float[Array, " pairs"]) -> Regression:
+    """R, F and z = g(y). A run not in use gets a row of the identity, and zeros."""
+    link = link_of(model, runs)
+    diagonal = 1 + model.jitter + (0.0 if model.nugget is None else model.nugget)
+    if runs.noise is not None:  # The delta method carries the noise to the latent scale.
+        diagonal += runs.noise * jnp.exp(2 * link.log_slope(runs.y)) / model.variance
+    # A difference is finite exactly when both of its runs are in use.
+    both_used = jnp.isfinite(Within(jnp.where(runs.used, 0.0, jnp.nan)).differences())
+    return Regression(
+        jnp.where(both_used, correlations, 0.0),
+        jnp.where(runs.used, diagonal, 1.0),
+        runs.design_matrix,
+        jnp.where(runs.used, link.forward(runs.y), 0.0),
+        runs.terms,
+    )
+
+
+def effective_count(model: Model, runs: Runs) -> Scalar:
+    """n for the profile likelihood, and n − k for the others."""
+    return runs.count if model.likelihood == "profile" else runs.count - runs.rank
+
+
+def log_likelihood(model: Model, runs: Runs, correlations: Float[Array, " pairs"]) -> Scalar:
+    """The log likelihood of y, in its own units."""
+    return from_statistics(model, runs, statistics(regression_of(model, runs, correlations)))
+
+
+def from_statistics(model: Model, runs: Runs, summary: Float[Array, " 3"]) -> Scalar:
+    """The log likelihood, given log|R|, log|FᵀR⁻¹F| and S.
+
+    Profile: Chen et al., after 2.9. Restricted: the same for the n − k contrasts. Integrated:
+    their 4.3, up to a constant. The Jacobian has the power that Box and Cox give it.
+    """
+    log_determinant, log_gram, squares = summary
+    squares = jnp.where(runs.exact, 1.0, squares)
+    count, variance = effective_count(model, runs), model.variance
+    if not isinstance(variance, InverseGamma):
+        misfit = count * jnp.log(2 * math.pi * variance) + squares / variance
+    elif model.likelihood == "integrated":
+        misfit = (count + 2 * variance.shape) * jnp.log(squares + 2 * variance.scale)
+    else:
+        misfit = count * (jnp.log(2 * math.pi * squares / count) + 1)
+    if model.likelihood != "profile":
+        misfit += log_gram
+    jacobian = count * jnp.mean(link_of(model, runs).log_slope(runs.y), where=runs.used)
+    # When the trend fits exactly, the data say nothing about the correlation.
+    return jnp.where(runs.exact, 0.0, jacobian - (log_determinant + misfit) / 2)

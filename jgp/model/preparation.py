@@ -1,0 +1,168 @@
+"""From what a user passes to a posterior: the checks around the pure core."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jgp.model.joint_priors import FunctionPrior, JointPrior
+from jgp.model.model import InverseGamma, Model
+from jgp.model.posterior import Posterior
+from jgp.model.runs import scale_runs
+from jgp.priors import LogUniform, Prior
+from jgp.runtime.batching import bucket, pad_rows
+from jgp.runtime.checks import as_bounds, as_count, as_floats, as_points, require_finite
+from jgp.runtime.errors import InputError, warn
+from jgp.runtime.precision import in_float64, is_traced
+
+MOST_RUNS = 10_000
+
+
+@in_float64
+def log_posterior(
+    model: Model,
+    x: ArrayLike,
+    y: ArrayLike,
+    bounds: ArrayLike | None = None,
+    *,
+    noise_variance: ArrayLike | None = None,
+) -> Posterior:
+    """The log posterior as a pure function of unconstrained parameters.
+
+    The result also has `size`, `parameters(position)` and `reliable(position)`.
+    """
+    points, outputs = as_runs(x, y)
+    return prepare(model, points, outputs, bounds, noise_variance)
+
+
+def as_runs(
+    x: ArrayLike, y: ArrayLike, names: Sequence[str] | None = None
+) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
+    """Finite float64 inputs and one output, with as many rows as each other."""
+    points, outputs = as_points(x, "x", columns=names), as_floats(y, "y")
+    count, inputs = points.shape
+    if outputs.shape not in ((count,), (count, 1)):
+        raise InputError(
+            f"y has shape {outputs.shape} and x has shape {points.shape}, "
+            "but there must be one output for each row of x."
+        )
+    require_finite(outputs, "y")
+    if count > MOST_RUNS:
+        gigabytes = 8 * count**2 * (10 + inputs / 2) / 1e9
+        raise InputError(
+            f"There are {count:,} runs and jgp takes at most {MOST_RUNS:,}: an exact fit would "
+            f"need about {gigabytes:,.0f} GB of memory. Fit a subset."
+        )
+    return points, outputs.reshape(count)
+
+
+def prepare(
+    model: Model,
+    x: Float[Array, "n d"],
+    y: Float[Array, " n"],
+    bounds: ArrayLike | None = None,
+    noise_variance: ArrayLike | None = None,
+    capacity: int | None = None,
+    names: Sequence[str] | None = None,
+) -> Posterior:
+    """Pad checked runs to `capacity` rows or more, and build their posterior."""
+    count, inputs = x.shape
+    if count < 2:
+        raise InputError(f"A fit needs at least 2 runs, but there are {count}.")
+    box = None if bounds is None else as_bounds(bounds, inputs)
+    noise = None if noise_variance is None else _as_noise(noise_variance, count)
+    model = expand_model(model, inputs, noisy=noise is not None)
+    size = bucket(count if capacity is None else max(count, as_count(capacity, "capacity")))
+    padded = jax.tree.map(lambda rows: pad_rows(rows, size), (x, y, noise))
+    posterior = _build(model, *padded, np.arange(size) < count, box)
+    if not is_traced(posterior):
+        _check(posterior, y, names)
+    return posterior
+
+
+def expand_model(model: Model, inputs: int, noisy: bool = False) -> Model:
+    """The model with checked float64 parameters, and its kernel expanded."""
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a jgp.Model, not {model!r}.")
+    variance, prior = model.variance, model.prior
+    if noisy and isinstance(variance, InverseGamma):  # known noise breaks the conjugacy
+        variance = LogUniform(1e-8, 1e8)
+    if prior is not None and not isinstance(prior, JointPrior):
+        prior = FunctionPrior(prior)
+    return dataclasses.replace(
+        model,
+        kernel=model.kernel.expand(inputs, unknowns=True),
+        nugget=_as_variance(model.nugget, "nugget"),
+        output=jax.tree.map(lambda value: as_floats(value, "exponent"), model.output),
+        variance=_as_variance(variance, "variance"),
+        prior=prior,
+    )
+
+
+def _as_variance(parameter: Any, name: str) -> Any:
+    if parameter is None or isinstance(parameter, InverseGamma):
+        return parameter
+    least = parameter.support[0] if isinstance(parameter, Prior) else parameter
+    least = as_floats(least, name)
+    if least.ndim or not (is_traced(least) or 0 <= least < np.inf):
+        raise InputError(
+            f"{name} must be one number of at least 0, or a prior on such, not {parameter}."
+        )
+    return parameter if isinstance(parameter, Prior) else least
+
+
+def _as_noise(noise_variance: ArrayLike, count: int) -> Float[Array, " n"]:
+    noise = as_floats(noise_variance, "noise_variance")
+    if noise.shape not in ((), (count,), (count, 1)):
+        raise InputError(f"noise_variance has shape {noise.shape}, but there are {count} runs.")
+    noise = noise.reshape(-1) + np.zeros(count)
+    require_finite(noise, "noise_variance")
+    if not is_traced(noise) and noise.min() < 0:
+        raise InputError(f"noise_variance is negative at row {noise.argmin()}.")
+    return noise
+
+
+@jax.jit
+def _build(model: Model, x: Array, y: Array, noise: Any, used: Array, bounds: Any) -> Posterior:
+    return Posterior.of(model, scale_runs(model.trend, x, y, used, bounds, noise))
+
+
+def _check(posterior: Posterior, y: Any, names: Sequence[str] | None) -> None:
+    runs, model = jax.device_get((posterior.runs, posterior.model))
+
+    def column(index: int) -> str:
+        return f"column {index}" + (f" ({names[index]})" if names else "")
+
+    if not np.isfinite(runs.rotation).all():
+        raise InputError("The trend is not finite at every run.")
+    count, needed = runs.used.sum(), max(2, runs.terms.sum() + 1)
+    if count < needed:
+        needed = max(needed, len(runs.terms) + 1)
+        raise InputError(
+            f"This trend needs at least {needed} distinct runs, but there are {count}."
+        )
+    if not runs.domain.active.any():
+        raise InputError("Every run is at the same point. A fit needs at least 2 distinct points.")
+    if runs.rival.max() >= 0 and not has_nugget(model):
+        row = np.argmax(runs.rival >= 0)
+        other = runs.rival[row]
+        raise InputError(
+            f"Rows {row} and {other}, counting from 0, have the same inputs but outputs "
+            f"{y[row]} and {y[other]}. Remove one, or use a model with a nugget, such as 'auto'."
+        )
+    for index in np.flatnonzero(~runs.domain.active):
+        warn(f"Input {column(index)} is the same in every run, so it is ignored.")
+    outside = np.argwhere(np.abs(runs.x - 0.5) > 0.5 + 1e-9)
+    if len(outside):
+        message = f"x is outside the bounds at row {outside[0, 0]}, {column(outside[0, 1])}."
+        if model.kernel.reach() < np.inf:
+            raise InputError(f"{message} This kernel is valid only inside them.")
+        warn(f"{message} The fit uses every run, but check the bounds.")
+
+
+def has_nugget(model: Model) -> Any:
+    """Whether the model lets two runs at one site differ."""
+    return isinstance(model.nugget, Prior) or (model.nugget is not None and model.nugget > 0)
