@@ -94,7 +94,9 @@ def as_bounds(values: Any, inputs: int | None = None) -> Float[Array, "d 2"]:
     if not is_traced(bounds):
         for row, (low, high) in enumerate(bounds):
             if low >= high:
-                raise InputError(f"bounds row {row} is ({low:g}, {high:g}): low must be below high.")
+                raise InputError(
+                    f"bounds row {row} is ({low:g}, {high:g}): low must be below high."
+                )
     return bounds
 
 

@@ -1,0 +1,110 @@
+"""For each of m quantities, a mixture of K transformed Student t distributions. Pure."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import ndtr
+
+from jgp.emulator.student import Student
+from jgp.model.output import Link
+
+Vector = Float[Array, " m"]
+Table = Float[Array, "m K"]
+
+_SCORES, _MASSES = np.polynomial.hermite_e.hermegauss(16)
+
+
+class Marginals(eqx.Module):
+    """Component k of quantity i is link_k⁻¹(location_ik + scale_ik·T), with T a Student t."""
+
+    location: Table
+    scale: Table
+    weights: Float[Array, "#m K"]
+    link: Link
+    student: Student
+
+    def moments(self) -> tuple[Vector, Vector]:
+        """The mean, and the standard deviation by the law of total variance (Chen et al., 4.6).
+
+        Under an output transform each component's are found by Gauss–Hermite quadrature.
+        """
+        unit = jnp.max(self.link.scale)  # keeps the squares in range for any units of y
+        centres = self.link.inverse(self.location)
+        if type(self.link) is Link:
+            spread = jnp.where(self.scale == 0, 0.0, self.student.variance)
+            means, variances = centres, (self.scale * self.link.scale / unit) ** 2 * spread
+        else:
+            nodes = np.sign(-_SCORES) * self.student.quantile(ndtr(-np.abs(_SCORES)))
+
+            def add(sums: tuple[Table, Table], node: tuple[Array, Array]) -> tuple[tuple, None]:
+                offset = (self.link.inverse(self.location + self.scale * node[0]) - centres) / unit
+                return (sums[0] + node[1] * offset, sums[1] + node[1] * offset**2), None
+
+            zeros = jnp.zeros_like(centres)
+            shift, square = jax.lax.scan(add, (zeros, zeros), (nodes, _MASSES / _MASSES.sum()))[0]
+            # With one degree of freedom a t has no mean, and its median stands in.
+            means = centres + unit * jnp.where(self.student.degrees > 1, shift, 0.0)
+            unbounded = jnp.isinf(self.student.variance) & (self.scale > 0)
+            variances = jnp.where(unbounded, jnp.inf, square - shift**2)
+        mean = means[:, 0] + self._mix(means - means[:, :1])
+        return mean, unit * safe_root(self._mix(variances + ((means - mean[:, None]) / unit) ** 2))
+
+    def cdf(self, y: Vector) -> Vector:
+        return self._mix(self.student.cdf(self._standardise(y)))
+
+    def log_prob(self, y: Vector) -> Vector:
+        log_scale = jnp.log(jnp.maximum(self.scale, 1e-140)) - self.link.log_slope(y[:, None])
+        each = self.student.log_density(self._standardise(y)) - log_scale
+        return jax.nn.logsumexp(each, axis=1, b=jnp.broadcast_to(self.weights, each.shape))
+
+    def quantile(self, probability: Float[Array, ""]) -> Vector:
+        """The root of the mixture's distribution function, which its components' bracket."""
+        each = self.link.inverse(self.location + self.scale * self.student.quantile(probability))
+        if each.shape[1] == 1:
+            return each[:, 0]
+        fixed, target, each = jax.lax.stop_gradient((self, probability, each))
+        low, high = jnp.min(each, axis=1), jnp.max(each, axis=1)
+        resolution = 1e-15 * jnp.maximum(jnp.abs(low), jnp.abs(high))
+
+        def improve(state: tuple) -> tuple:
+            y, low, high, _, count = state
+            excess, density = fixed.cdf(y) - target, jnp.exp(fixed.log_prob(y))
+            low, high = jnp.where(excess < 0, y, low), jnp.where(excess < 0, high, y)
+            newton = y - excess / density
+            inside = (low <= newton) & (newton <= high)
+            moved = jnp.where(inside, newton, (low + high) / 2)
+            # Newton's method squares the error, so a step from this close is exact to rounding.
+            close = inside & (jnp.abs(excess) < 1e-6 * jnp.minimum(target, 1 - target))
+            return moved, low, high, ~close & (high - low > resolution), count + 1
+
+        first = (jnp.clip(fixed._mix(each), low, high), low, high, jnp.ones_like(low, bool), 0)
+        root, *_ = jax.lax.while_loop(
+            lambda state: jnp.any(state[3]) & (state[4] < 100), improve, first
+        )
+        return _implicit_root(self, probability, root)
+
+    def _standardise(self, y: Vector) -> Table:
+        return (self.link.forward(y[:, None]) - self.location) / jnp.maximum(self.scale, 1e-140)
+
+    def _mix(self, values: Table) -> Vector:
+        return jnp.sum(jnp.where(self.weights == 0, 0.0, self.weights * values), axis=1)
+
+
+@jax.custom_jvp
+def _implicit_root(marginals: Marginals, probability: Array, root: Vector) -> Vector:
+    return root
+
+
+@_implicit_root.defjvp
+def _implicit_root_tangent(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+    marginals, root = primals[0], _implicit_root(*primals)
+    change = jax.jvp(lambda moved: moved.cdf(root), (marginals,), (tangents[0],))[1]
+    return root, (tangents[1] - change) * jnp.exp(-marginals.log_prob(root))
+
+
+def safe_root(variance: Float[Array, "..."]) -> Float[Array, "..."]:
+    """√v, with slope 0 at 0, where a standard deviation has a kink. NaN stays NaN."""
+    zero = variance <= 0
+    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, variance)))

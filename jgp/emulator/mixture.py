@@ -1,0 +1,154 @@
+"""A fit in the form that predicts: a weighted mixture of conditioned processes. Pure."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jgp.emulator.marginals import Marginals, safe_root
+from jgp.emulator.student import Student
+from jgp.inference.base import Draws
+from jgp.inference.diagnostics import FATAL, Diagnostics, Status
+from jgp.kernels.pairs import Between
+from jgp.model.conditioning import NORMAL, Conditioned, variance_and_degrees
+from jgp.model.factorisation import cholesky, solve_lower
+from jgp.model.likelihood import from_statistics
+from jgp.model.posterior import RELIABLE, Posterior
+from jgp.model.preparation import has_nugget
+from jgp.model.runs import Runs
+from jgp.runtime.batching import batch_map, member
+
+FACTOR_BYTES = 2**29  # the most that the components' Cholesky factors may hold together
+
+
+class Mixture(eqx.Module):
+    """K conditioned processes, stacked along a leading axis, with their weights."""
+
+    runs: Runs
+    components: Conditioned
+    weights: Float[Array, " K"]
+    student: Student
+
+    def map(self, function: Callable[[Conditioned], Any], columns: int) -> Any:
+        """Apply a function that makes `columns` correlation vectors to every component."""
+        rows, inputs = self.runs.x.shape
+        return batch_map(function, self.components, 8 * rows * columns * (4 + inputs))
+
+    def marginals(self, location: Float[Array, "m K"], scale: Float[Array, "m K"]) -> Marginals:
+        """The distribution on the user's scale of quantities with these latent t parameters."""
+        return Marginals(location, scale, self.weights[None], self.components.link, self.student)
+
+    def predict(
+        self, x: Float[Array, "m d"], include_nugget: bool
+    ) -> tuple[Float[Array, "m K"], Float[Array, "m K"]]:
+        """The latent location and scale of each component at points in the user's units."""
+        runs = self.runs
+        unit = runs.domain.to_unit(x)
+        prepared = self.components.model.kernel.prepare(Between(unit.T, runs.x.T))
+        basis = runs.basis(unit)
+
+        def predict(component: Conditioned) -> tuple[Array, Array]:
+            cross = component.model.kernel.product(prepared).reshape(len(x), -1)
+            projection = component.project(runs, cross, basis)
+            variance = projection.variance(1.0) + include_nugget * component.nugget
+            return projection.mean, safe_root(component.variance * variance)
+
+        location, scale = self.map(predict, len(x))
+        return location.T, scale.T
+
+    def leave_one_out(self) -> tuple[Float[Array, "N K"], ...]:
+        """Each run's latent location and scale given the others, and the components' weights.
+
+        With Q = R⁻¹ − R⁻¹F(FᵀR⁻¹F)⁻¹FᵀR⁻¹ the error is (Qz)ᵢ/Qᵢᵢ and its variance σ²/Qᵢᵢ. A
+        component is reweighted by 1/p(yᵢ | the rest), truncated at √K times the mean weight.
+        """
+        runs = self.runs
+
+        def leave_out(component: Conditioned) -> tuple[Array, ...]:
+            fitted = component.factorisation
+            trend = solve_lower(fitted.lower, fitted.orthonormal_basis, transpose=True)
+            precision = fitted.inverse_diagonal() - jnp.sum(trend**2, axis=1)
+            error = solve_lower(fitted.lower, fitted.residual, transpose=True) / precision
+            squares = jnp.maximum(fitted.residual @ fitted.residual - error**2 * precision, 0.0)
+            variance, degrees = variance_and_degrees(component.model, runs, squares, left_out=1)
+            scale = safe_root(variance / precision)
+            log_density = Student.of(degrees).log_density(error / scale) - jnp.log(scale)
+            log_density += component.link.log_slope(runs.y)
+            surprise = jnp.where(scale > 0, -log_density, 0.0)
+            return component.link.forward(runs.y) - error, scale, surprise
+
+        location, scale, surprise = (table.T for table in self.map(leave_out, len(runs.y)))
+        weights = jax.nn.softmax(jnp.log(self.weights) + surprise, axis=1)
+        weights = jnp.minimum(weights, len(self.weights) ** -0.5)
+        weights /= jnp.sum(weights, axis=1, keepdims=True)
+        return member((location, scale, weights), runs.original)
+
+    def sample(
+        self, key: PRNGKeyArray, x: Float[Array, "m d"], count: int, include_nugget: bool
+    ) -> Float[Array, "count m"]:
+        """Joint draws at points in the user's units."""
+        choice_key, normal_key, scale_key = jax.random.split(key, 3)
+        chosen = jax.random.categorical(choice_key, jnp.log(self.weights), shape=(count,))
+        degrees = self.student.degrees
+        chi_square = jax.random.chisquare(scale_key, jnp.minimum(degrees, 1e9), (count, 1))
+        stretch = jnp.where(degrees < NORMAL, jnp.sqrt(degrees / chi_square), 1.0)
+        noise = stretch * jax.random.normal(normal_key, (count, len(x)))
+        unit = self.runs.domain.to_unit(x)
+
+        def factorise(component: Conditioned) -> tuple[Array, Array]:
+            projection = component.at(self.runs, unit)
+            covariance = projection.covariance(component.model.kernel.cross(unit, unit))
+            rounding = 1e-12 * (1 + jnp.max(jnp.diag(covariance)))
+            covariance += (rounding + include_nugget * component.nugget) * jnp.eye(len(x))
+            return projection.mean, safe_root(component.variance) * cholesky(covariance)
+
+        def draw(carry: tuple, turn: tuple[Array, Array]) -> tuple[tuple, Array]:
+            component = member(self.components, turn[0])
+            mean, root = jax.lax.cond(
+                turn[0] == carry[0], lambda: carry[1:], lambda: factorise(component)
+            )
+            return (turn[0], mean, root), component.link.inverse(mean + root @ turn[1])
+
+        order = jnp.argsort(chosen)  # so that each component is factorised once
+        nothing = jnp.array(-1, chosen.dtype), jnp.zeros(len(x)), jnp.zeros((len(x), len(x)))
+        draws = jax.lax.scan(draw, nothing, (chosen[order], noise[order]))[1]
+        return draws[jnp.argsort(order)]
+
+
+def mix(posterior: Posterior, draws: Draws, components: int) -> tuple[Mixture, Diagnostics]:
+    """Condition on up to `components` of the draws, taken at equal steps of their total weight."""
+    runs = posterior.runs
+    positions = draws.positions.reshape(draws.log_weights.size, posterior.size)
+    count = min(components, len(positions), max(1, FACTOR_BYTES // (8 * len(runs.y) ** 2)))
+    cumulative = jnp.cumsum(jax.nn.softmax(draws.log_weights.ravel()))
+    chosen = jnp.sum(cumulative < (jnp.arange(count)[:, None] + 0.5) / count, axis=1)
+
+    def condition(position: Array) -> tuple[Conditioned, Array, Array]:
+        component = posterior.condition(position)
+        log_likelihood = from_statistics(component.model, runs, component.factorisation.statistics)
+        return component, posterior.jitter_effect(component), log_likelihood
+
+    conditioned, effect, log_likelihood = batch_map(
+        condition, positions[chosen], posterior.bytes_each
+    )
+    faults = {
+        Status.NOT_FINITE: ~(jnp.all(jnp.isfinite(runs.x)) & jnp.all(jnp.isfinite(runs.y))),
+        Status.TOO_FEW_RUNS: runs.count <= jnp.maximum(runs.rank, 1),
+        Status.CONFLICTING_RUNS: jnp.any(runs.rival >= 0)
+        & ~jnp.asarray(has_nugget(posterior.model)),
+        Status.NOT_FACTORISED: ~jnp.all(jnp.isfinite(conditioned.variance)),
+    }
+    code = jnp.select(list(faults.values()), list(map(int, faults)), draws.diagnostics.code)
+    weights = jnp.full(count, jnp.where(code & FATAL, jnp.nan, 1 / count), float)
+    spoiled = jnp.where(code & FATAL, jnp.nan, conditioned.factorisation.residual)
+    conditioned = eqx.tree_at(lambda tree: tree.factorisation.residual, conditioned, spoiled)
+    diagnostics = draws.report(
+        code=code,
+        log_likelihood=jnp.mean(log_likelihood),
+        jitter=posterior.model.jitter,
+        reliable=jnp.mean(effect) < RELIABLE,
+    ).diagnostics
+    return Mixture(runs, conditioned, weights, Student.of(conditioned.degrees[0])), diagnostics

@@ -1,0 +1,142 @@
+"""The predictive distribution at a set of points."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jgp.emulator.marginals import Marginals
+from jgp.emulator.mixture import Mixture
+from jgp.emulator.student import Student
+from jgp.runtime.batching import map_rows
+from jgp.runtime.checks import as_floats, as_probability
+from jgp.runtime.errors import InputError
+from jgp.runtime.precision import is_traced, public_arrays, require_float64
+
+Vector = Float[Array, " m"]
+
+KEPT_VALUES = 2**22  # Past this many points × components, each query predicts afresh, by chunks.
+
+
+class Prediction(eqx.Module):
+    """A distribution for the output at each of m points: a mixture of Student t's.
+
+    Attributes:
+        rows: for each point, its components' locations and scales; or the point itself.
+        unpack: makes the `Marginals` of some rows, given `shared`.
+    """
+
+    shared: Any
+    rows: Any
+    unpack: Callable[[Any, Any], Marginals] = eqx.field(static=True)
+    chunk: int = eqx.field(static=True)
+
+    def __len__(self) -> int:
+        return len(jax.tree.leaves(self.rows)[0])
+
+    @property
+    @public_arrays
+    def mean(self) -> Vector:
+        """The expected output, on the scale of y whatever the output transform."""
+        return self._each(_mean)
+
+    @property
+    @public_arrays
+    def std(self) -> Vector:
+        """The standard deviation. It is infinite with 2 degrees of freedom or fewer."""
+        return self._each(_std)
+
+    @public_arrays
+    def quantile(self, probability: ArrayLike) -> Float[Array, "*q m"]:
+        """Exact quantiles of the mixture, for one probability or an array of them."""
+        levels = as_probability(probability, "probability")
+        found = self._each(lambda marginals: _quantiles(marginals, levels.ravel()))
+        return found.T.reshape(*levels.shape, len(self))
+
+    @public_arrays
+    def interval(self, level: float = 0.95) -> tuple[Vector, Vector]:
+        """The central interval that holds the output with the given probability."""
+        half = as_probability(level, "level") / 2
+        low, high = self.quantile(0.5 + np.array([-1.0, 1.0]) * half)
+        return low, high
+
+    @public_arrays
+    def log_prob(self, y: ArrayLike) -> Vector:
+        """The log density of one output at each point."""
+        return self._each(_log_prob, self._outputs(y))
+
+    @public_arrays
+    def cdf(self, y: ArrayLike) -> Vector:
+        """The probability that the output is at most y, at each point."""
+        return self._each(_cdf, self._outputs(y))
+
+    def __repr__(self) -> str:
+        return f"Prediction(at {len(self)} points)"
+
+    def _outputs(self, y: ArrayLike) -> Vector:
+        outputs = as_floats(y, "y")
+        if outputs.shape not in ((), (len(self),), (len(self), 1)):
+            raise InputError(f"y has shape {outputs.shape}, but there are {len(self)} points.")
+        return outputs.reshape(-1) + np.zeros(len(self))
+
+    def _each(self, query: Callable[..., Array], *columns: Vector) -> Array:
+        require_float64((self.shared, self.rows), "prediction")
+
+        def answer(part: Any) -> Array:
+            return query(self.unpack(self.shared, part[0]), *part[1:])
+
+        return map_rows(answer, (self.rows, *columns), self.chunk)
+
+
+def predict(mixture: Mixture, x: Float[Array, "m d"], include_nugget: bool) -> Prediction:
+    """The prediction at checked points."""
+    rows, inputs = mixture.runs.x.shape
+    chunk = 2 ** max(6, (2**18 // (rows * inputs)).bit_length())  # a chunk's pairs stay in cache
+    if len(x) * len(mixture.weights) > KEPT_VALUES:
+        return Prediction((mixture, include_nugget), x, _from_points, chunk)
+    components = functools.partial(_predict, mixture, include_nugget=include_nugget)
+    location, scale = map_rows(components, x, chunk)
+    shared = mixture.weights[None], mixture.components.link, mixture.student
+    return Prediction(shared, (location, scale), _from_components, _query_chunk(mixture))
+
+
+def leave_one_out(mixture: Mixture, count: int) -> Prediction:
+    """The prediction of each of the first `count` runs from the others."""
+    rows, student = _leave_one_out(mixture)
+    if not is_traced(rows):
+        rows = jax.device_get(rows)
+    kept = tuple(table[:count] for table in rows)
+    return Prediction((mixture.components.link, student), kept, _from_components, 256)
+
+
+def _query_chunk(mixture: Mixture) -> int:
+    return 256 if len(mixture.weights) > 1 else 16384
+
+
+def _from_components(shared: Any, rows: Any) -> Marginals:
+    return Marginals(*rows, *shared)
+
+
+def _from_points(shared: Any, x: Float[Array, "m d"]) -> Marginals:
+    return shared[0].marginals(*_predict(shared[0], x, shared[1]))
+
+
+_predict = jax.jit(Mixture.predict)
+_log_prob = jax.jit(Marginals.log_prob)
+_cdf = jax.jit(Marginals.cdf)
+_mean = jax.jit(lambda marginals: marginals.moments()[0])
+_std = jax.jit(lambda marginals: marginals.moments()[1])
+
+
+@jax.jit
+def _quantiles(marginals: Marginals, levels: Float[Array, " q"]) -> Float[Array, "m q"]:
+    return jax.lax.map(marginals.quantile, levels).T
+
+
+@jax.jit
+def _leave_one_out(mixture: Mixture) -> tuple[tuple[Array, ...], Student]:
+    return mixture.leave_one_out(), Student.of(mixture.student.degrees - 1)

@@ -1,0 +1,84 @@
+"""Each paper's method, and jgp's own, as a model and an inference under a name."""
+
+from types import MappingProxyType
+from typing import NamedTuple
+
+from jgp.inference import MCMC, BySize, Hybrid, Inference, Laplace, Mode, NuggetIfSingular
+from jgp.kernels import (
+    Blend,
+    Cubic,
+    CubicSpline,
+    Factor,
+    Linear,
+    Matern,
+    NonnegativeLinear,
+    PowerExponential,
+    SquaredExponential,
+    Warped,
+    Weighted,
+)
+from jgp.model import BoxCox, InverseGamma, Jeffreys, Model
+from jgp.model.model import Likelihood, Predictor
+from jgp.priors import (
+    Exponential,
+    LogBeta,
+    LogFlat,
+    LogitUniform,
+    LogNormal,
+    LogUniform,
+    Uniform,
+    UpToDiameter,
+)
+
+
+class Preset(NamedTuple):
+    model: Model
+    inference: Inference
+
+
+def _estimated(
+    kernel: Factor, likelihood: Likelihood = "profile", predictor: Predictor = "normal"
+) -> Preset:
+    """Empirical Bayes: maximise the likelihood, and take the estimates as known."""
+    return Preset(Model(kernel, likelihood=likelihood, predictor=predictor), Mode(use_prior=False))
+
+
+_DEFAULT = Model(Warped(Weighted(Blend())), nugget=LogNormal(-20.0, 6.0), output=BoxCox())
+_CHEAP = BySize(512, Mode(4, tolerance=1e-3), Mode(1, max_evaluations=150, tolerance=0.1))
+_POWER_EXPONENTIAL = Model(PowerExponential(LogBeta(0.5), LogitUniform(1.0, 2.0)))
+_HIGDON = Model(SquaredExponential(LogBeta(0.1)), variance=InverseGamma(1.0, 1e-4))
+_MATERN = Model(Matern(LogBeta(0.5), Matern.LEVELS))
+_COMMON_POWER = PowerExponential(power=LogitUniform(1.0, 2.0, shared=True))
+_BAYESIAN_SPLINE = Model(CubicSpline(UpToDiameter()), nugget=Uniform(0.0, 1.0))
+_KARURI_VARIANCE = InverseGamma(0.5)  # her σ⁻³
+_JEFFREYS = Model(SquaredExponential(LogFlat()), variance=_KARURI_VARIANCE, prior=Jeffreys())
+_LOG_UNIFORM = Model(SquaredExponential(LogUniform(1e-5, 1e3)), variance=_KARURI_VARIANCE)
+
+PRESETS = MappingProxyType(
+    {
+        "auto": Preset(_DEFAULT, BySize(320, MCMC(draws=128), _CHEAP)),
+        "fast": Preset(_DEFAULT, _CHEAP),
+        # Chen, Loeppky and Welch
+        "sqexp-emp": _estimated(SquaredExponential()),
+        "sqexp-full": Preset(Model(SquaredExponential(LogBeta(0.5))), MCMC()),
+        "sqexp-full-kennedy": Preset(Model(SquaredExponential(Exponential(0.1))), MCMC()),
+        "sqexp-full-higdon": Preset(_HIGDON, MCMC()),
+        "powexp-emp": _estimated(PowerExponential()),
+        "powexp-full": Preset(_POWER_EXPONENTIAL, MCMC()),
+        "powexp-hybrid": Preset(_POWER_EXPONENTIAL, Hybrid("power")),
+        "matern-hybrid": Preset(_MATERN, Hybrid("derivatives")),
+        # Wang and Wu
+        "cubic-reml": _estimated(CubicSpline(), "restricted"),
+        "cubic-bayes": Preset(_BAYESIAN_SPLINE, NuggetIfSingular()),
+        # Currin, Mitchell, Morris and Ylvisaker
+        "currin-l": _estimated(Linear(), predictor="plug-in"),
+        "currin-l+": _estimated(NonnegativeLinear(), predictor="plug-in"),
+        "currin-c": _estimated(Cubic(), predictor="plug-in"),
+        "currin-c+": _estimated(CubicSpline(), predictor="plug-in"),
+        "currin-swmw": _estimated(_COMMON_POWER, predictor="plug-in"),
+        # Karuri
+        "jeffreys": Preset(_JEFFREYS, MCMC()),
+        "log-uniform": Preset(_LOG_UNIFORM, MCMC()),
+        "jeffreys-laplace": Preset(_JEFFREYS, Laplace()),
+    }
+)

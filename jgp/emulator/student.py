@@ -1,0 +1,71 @@
+"""The standard Student t distribution, fast enough to mix over many draws and points.
+
+In w = ±√(ν·log(1 + t²/ν)) its density is the normal's times a smooth factor, so its tail is
+exp(−w²/2) times a smooth Mills ratio. A Chebyshev series for that ratio, built once for ν, is
+many times faster than the incomplete beta function, and is differentiable.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float
+
+Values = Float[Array, "..."]
+
+TERMS = 36
+_PIVOT = 4.0  # the series is in (w − pivot)/(w + pivot)
+_CHEBYSHEV = np.polynomial.chebyshev.chebpts1(TERMS)
+_TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(_CHEBYSHEV, TERMS - 1))
+_STARTS = np.append(0.0, _PIVOT * (1 + _CHEBYSHEV) / (1 - _CHEBYSHEV))[:, None]
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
+_LENGTHS = np.sqrt(_STARTS**2 + 80) - _STARTS  # the integrand has fallen by e⁻⁴⁰ there
+
+
+class Student(eqx.Module):
+    """Build it with `Student.of(degrees)`."""
+
+    degrees: Float[Array, ""]
+    peak: Float[Array, ""]
+    series: Float[Array, " terms"]
+
+    @classmethod
+    def of(cls, degrees: Float[Array, ""]) -> "Student":
+        offsets = _LENGTHS * (_NODES + 1) / 2
+        ratio = (_STARTS + offsets) ** 2 / degrees
+        density = np.exp(-_STARTS * offsets - offsets**2 / 2) * jnp.sqrt(ratio / -jnp.expm1(-ratio))
+        mills = density @ _WEIGHTS * _LENGTHS[:, 0] / 2
+        peak = 0.5 / mills[0]
+        return cls(degrees, peak, _TO_SERIES @ (peak * mills[1:]))
+
+    @property
+    def variance(self) -> Float[Array, ""]:
+        return jnp.where(self.degrees > 2, self.degrees / (self.degrees - 2), jnp.inf)
+
+    def log_density(self, t: Values) -> Values:
+        return jnp.log(self.peak) - (self.degrees + 1) / 2 * jnp.log1p(t**2 / self.degrees)
+
+    def cdf(self, t: Values) -> Values:
+        size = jnp.minimum(jnp.where(t < 0, -t, t) + 1e-100, 1e100)
+        tail = self._tail(jnp.sqrt(self.degrees * jnp.log1p(size**2 / self.degrees)))
+        return jnp.where(t < 0, tail, 1 - tail)
+
+    def quantile(self, probability: Values) -> Values:
+        """By Newton's method on the logarithm of the tail, which is concave in w."""
+        log_tail = jnp.log(jnp.minimum(probability, 1 - probability))
+
+        def improve(_: int, w: Values) -> Values:
+            value, slope = jax.jvp(lambda w: jnp.log(self._tail(w)), (w,), (jnp.ones_like(w),))
+            return w - (value - log_tail) / slope
+
+        w = jax.lax.fori_loop(0, 7, improve, -ndtri(jnp.exp(log_tail)))
+        ratio = jnp.maximum(w**2 / self.degrees, 1e-100)
+        return jnp.where(probability < 0.5, -w, w) * jnp.sqrt(jnp.expm1(ratio) / ratio)
+
+    def _tail(self, w: Values) -> Values:
+        z = (w - _PIVOT) / (w + _PIVOT)
+        current, previous = jnp.zeros_like(z), jnp.zeros_like(z)
+        for index in range(TERMS - 1, 0, -1):  # Clenshaw's recurrence
+            current, previous = self.series[index] + 2 * z * current - previous, current
+        return jnp.exp(-(w**2) / 2) * (self.series[0] + z * current - previous)

@@ -1,0 +1,30 @@
+"""Ways to turn a posterior into a weighted set of parameter draws."""
+
+from jgp.inference.base import Draws, Inference
+from jgp.inference.diagnostics import Diagnostics, Status
+from jgp.inference.hamiltonian import HMC, NUTS
+from jgp.inference.laplace import Laplace
+from jgp.inference.mcmc import MCMC
+from jgp.inference.metropolis import AdaptiveMetropolis, InformationWalk, LogWalk
+from jgp.inference.mode import Mode
+from jgp.inference.sampler import Sampler
+from jgp.inference.staged import BySize, Hybrid, NuggetIfSingular
+
+__all__ = [
+    "HMC",
+    "MCMC",
+    "NUTS",
+    "AdaptiveMetropolis",
+    "BySize",
+    "Diagnostics",
+    "Draws",
+    "Hybrid",
+    "Inference",
+    "InformationWalk",
+    "Laplace",
+    "LogWalk",
+    "Mode",
+    "NuggetIfSingular",
+    "Sampler",
+    "Status",
+]

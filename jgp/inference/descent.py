@@ -1,0 +1,94 @@
+"""Optax's L-BFGS with a weak Wolfe line search, at one evaluation a step.
+
+The objective appears once in the compiled loop, and members of a batch never wait for one
+another's line searches. Optax's own searches give neither.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from jgp.runtime.batching import select
+
+Vector = Float[Array, " p"]
+Scalar = Float[Array, ""]
+
+LONGEST_STEP = 3.0  # A longer one can land on a plateau, where the gradient vanishes.
+MOST_TRIALS = 10
+PATIENCE = 3
+
+
+class Descent(NamedTuple):
+    """The best point so far, and the line search from it, which brackets `step`."""
+
+    position: Vector
+    value: Scalar
+    gradient: Vector
+    direction: Vector
+    memory: Any
+    step: Scalar
+    too_short: Scalar
+    too_long: Scalar
+    trials: Int[Array, ""]
+    stalls: Int[Array, ""]
+    evaluations: Int[Array, ""]
+    stopped: Bool[Array, ""]
+
+
+def _quasi_newton(size: int) -> optax.GradientTransformation:
+    return optax.scale_by_lbfgs(memory_size=min(2 * size + 2, 40))
+
+
+def begin(position: Vector) -> Descent:
+    """A search whose first step evaluates its start."""
+    zeros, count, infinite = jnp.zeros_like(position), jnp.zeros((), int), jnp.array(jnp.inf, float)
+    memory = _quasi_newton(len(position)).init(position)
+    step, stopped = jnp.zeros(()), jnp.zeros((), bool)
+    return Descent(
+        position, infinite, zeros, zeros, memory, step, step, infinite, count, count, count, stopped
+    )
+
+
+def descend(objective: Callable[[Vector], Scalar], state: Descent, tolerance: float) -> Descent:
+    """Try one point, then either move there or shorten or lengthen the step."""
+    position = state.position + state.step * state.direction
+    value, gradient = jax.value_and_grad(objective)(position)
+    slope, new_slope = state.gradient @ state.direction, gradient @ state.direction
+    finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
+    lower = finite & (value <= state.value + 1e-4 * state.step * slope)
+    curved = new_slope >= 0.9 * slope
+    longest = LONGEST_STEP / jnp.max(jnp.abs(state.direction), initial=0.0)
+    accept = lower & (curved | (state.step >= longest) | (state.trials >= 4))
+    state = state._replace(evaluations=state.evaluations + 1)
+
+    # A pair without positive curvature would spoil the memory, so it is stored as zeros.
+    blank = state.memory._replace(params=position, updates=gradient)
+    memory = select(new_slope > slope, state.memory, blank)
+    ascent, memory = _quasi_newton(len(position)).update(gradient, memory, position)
+    stalls = jnp.where(state.value - value < tolerance, state.stalls + 1, 0)
+    moved = begin(position)._replace(
+        value=value,
+        gradient=gradient,
+        direction=-ascent,
+        memory=memory,
+        step=jnp.minimum(1.0, LONGEST_STEP / jnp.max(jnp.abs(ascent), initial=0.0)),
+        stalls=stalls,
+        evaluations=state.evaluations,
+        stopped=(stalls >= PATIENCE) | ~(gradient @ ascent > 1e-14),
+    )
+
+    too_short = jnp.where(lower, state.step, state.too_short)
+    too_long = jnp.where(lower, state.too_long, state.step)
+    inside = too_short + (too_long - too_short) * jnp.where(too_short > 0, 0.5, 0.25)
+    searching = state._replace(
+        step=jnp.where(jnp.isinf(too_long), jnp.minimum(4 * state.step, longest), inside),
+        too_short=too_short,
+        too_long=too_long,
+        trials=state.trials + 1,
+        stopped=(state.trials >= MOST_TRIALS) | jnp.isinf(state.value),
+    )
+    return select(accept, moved, searching)

@@ -1,0 +1,113 @@
+"""BlackJAX's Hamiltonian kernels, run after a learned change of variables."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import blackjax
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc.hmc import HMCState
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jgp.inference.sampler import Point, Sampler, Transition
+from jgp.inference.transport import KNOTS, Marginals, fit_marginals, fit_metric
+from jgp.model.posterior import Position, Posterior, Scalar
+from jgp.runtime.checks import as_count, as_probability
+
+
+class Tuning(NamedTuple):
+    """score = root·z, where z is nearly standard normal with `width` its greatest spread."""
+
+    marginals: Marginals
+    root: Float[Array, "p p"]
+    inverse_root: Float[Array, "p p"]
+    width: Scalar
+    log_step: Scalar
+    gain: Scalar
+
+
+class HMC(Sampler):
+    """Hamiltonian Monte Carlo in the learned variables, which are frozen after warm-up.
+
+    A trajectory lasts, on average, a quarter period of the widest direction.
+
+    Attributes:
+        acceptance: the rate that the step size is tuned to.
+        max_steps: the most leapfrog steps in a trajectory.
+    """
+
+    acceptance: float = 0.75
+    max_steps: int = 24
+
+    def __post_init__(self) -> None:
+        as_probability(self.acceptance, "acceptance")
+        as_count(self.max_steps, "max_steps")
+
+    def tune(self, posterior: Posterior, modes: Point) -> Tuning:
+        spreads = posterior.each_coordinate(lambda one: min(one.prior.spread, 2.0))
+        marginals = Marginals(modes.position[0], jnp.ones((len(KNOTS), 1)) * spreads)
+        identity, one = jnp.eye(posterior.size), jnp.ones(())
+        return Tuning(marginals, identity, identity, one / 4, -3 * one, 2 * one)
+
+    def adapt(self, tuning: Tuning, history: Point, trust: Scalar) -> Tuning:
+        marginals = fit_marginals(history.position, trust)
+        scores = marginals.inverse(history.position)
+        gradients = marginals.pull_gradient(scores, history.gradient)
+        root, width = fit_metric(scores, gradients, 0.3 - 0.25 * trust)
+        log_step = jnp.maximum(tuning.log_step, -2.0)
+        return Tuning(marginals, root, jnp.linalg.inv(root), width, log_step, 1 - 0.7 * trust)
+
+    def react(self, tuning: Tuning, transition: Transition) -> Tuning:
+        change = tuning.gain * (transition.acceptance - self.acceptance)
+        return tuning._replace(log_step=tuning.log_step + change, gain=tuning.gain * 0.95)
+
+    def step(
+        self, key: PRNGKeyArray, point: Point, posterior: Posterior, tuning: Tuning
+    ) -> tuple[Point, Transition]:
+        marginals, root = tuning.marginals, tuning.root
+
+        def log_density(whitened: Position) -> Scalar:
+            position, slope = marginals.forward(root @ whitened)
+            return posterior.log_density(position) + jnp.sum(jnp.log(slope))
+
+        # The state crosses the map by the chain rule, which costs no evaluation.
+        score = marginals.inverse(point.position)
+        state = HMCState(
+            tuning.inverse_root @ score,
+            point.log_density + jnp.sum(jnp.log(marginals.forward(score)[1])),
+            marginals.pull_gradient(score, point.gradient) @ root,
+        )
+        state, info = self.trajectory(key, state, log_density, tuning)
+        score = root @ state.position
+        position, slope = marginals.forward(score)
+        gradient = (state.logdensity_grad @ tuning.inverse_root - marginals.bend(score)) / slope
+        point = Point(position, state.logdensity - jnp.sum(jnp.log(slope)), gradient)
+        steps = jnp.asarray(info.num_integration_steps, int)
+        return point, Transition(info.acceptance_rate, steps, info.is_divergent)
+
+    def trajectory(
+        self, key: PRNGKeyArray, state: HMCState, log_density: Callable, tuning: Tuning
+    ) -> tuple[HMCState, Any]:
+        jitter_key, key = jax.random.split(key)
+        # Random lengths avoid resonance, and an occasional short step frees a chain from a neck.
+        step_jitter, length_jitter = jax.random.uniform(jitter_key, (2,))
+        step = jnp.exp(tuning.log_step)
+        length = jnp.minimum(jnp.pi / 2 * tuning.width / step, self.max_steps / 1.5)
+        steps = jnp.ceil(length * (0.5 + length_jitter)).astype(int)
+        step *= 1.2 * step_jitter**0.25
+        mass = jnp.ones_like(state.position)
+        return blackjax.hmc.build_kernel()(key, state, log_density, step, mass, steps)
+
+
+class NUTS(HMC):
+    """The no-U-turn sampler in the learned variables. It costs more, but adapts its length."""
+
+    acceptance: float = 0.8
+    max_steps: int = 256
+
+    def trajectory(
+        self, key: PRNGKeyArray, state: HMCState, log_density: Callable, tuning: Tuning
+    ) -> tuple[HMCState, Any]:
+        step, mass = jnp.exp(tuning.log_step), jnp.ones_like(state.position)
+        doublings = max(1, self.max_steps.bit_length() - 1)
+        return blackjax.nuts.build_kernel()(key, state, log_density, step, mass, doublings)

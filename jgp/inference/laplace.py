@@ -1,0 +1,70 @@
+"""The normal approximation at the mode (Karuri, 2.17)."""
+
+import jax
+import jax.numpy as jnp
+from blackjax.diagnostics import psis_weights
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jgp.inference.base import Draws, Inference, Starts, detach
+from jgp.inference.diagnostics import Status
+from jgp.inference.mode import Mode
+from jgp.model.posterior import Position, Posterior
+from jgp.runtime.batching import batch_map
+from jgp.runtime.checks import as_count
+
+
+class Laplace(Inference):
+    """Draws from the normal with the posterior's mode and curvature, in the coordinates.
+
+    A Pareto k above 0.7 for the importance ratios flags the approximation as poor. Under
+    differentiation the draws are held fixed.
+
+    Attributes:
+        reweight: weight the draws by their Pareto-smoothed ratios. Karuri does not.
+    """
+
+    draws: int = 1000
+    reweight: bool = False
+    mode: Mode = Mode()
+
+    def __post_init__(self) -> None:
+        as_count(self.draws, "draws", 25)
+
+    def run(
+        self,
+        posterior: Posterior,
+        key: PRNGKeyArray,
+        starts: Starts = None,
+        progress: bool | None = None,
+    ) -> Draws:
+        posterior = detach(posterior)
+        return _draw(self, posterior, self.mode.run(posterior, key, starts, progress), key)
+
+
+def inverse_information_root(posterior: Posterior, mode: Position) -> Float[Array, "p p"]:
+    """A with AAᵀ the inverse observed information. A flat direction gets a spread of 10."""
+    gradient = jax.grad(posterior.log_density)
+    curvature = batch_map(
+        lambda axis: jax.jvp(gradient, (mode,), (axis,))[1],
+        jnp.eye(posterior.size),
+        2 * posterior.bytes_each,
+    )
+    scales, axes = jnp.linalg.eigh(-curvature)
+    return axes / jnp.sqrt(jnp.maximum(scales, 0.01))
+
+
+@jax.jit
+def _draw(laplace: Laplace, posterior: Posterior, found: Draws, key: PRNGKeyArray) -> Draws:
+    mode = jnp.where(jnp.isnan(posterior.pinned), found.positions[0, 0], 0.0)
+    noise = jax.random.normal(jax.random.fold_in(key, 1), (laplace.draws, posterior.size))
+    positions = mode + noise @ inverse_information_root(posterior, mode).T
+    log_density = batch_map(posterior.log_density, positions, posterior.bytes_each)
+    log_weights, pareto_k = psis_weights(log_density + jnp.sum(noise**2, axis=1) / 2)
+    if not laplace.reweight:
+        log_weights = jax.nn.log_softmax(jnp.where(jnp.isfinite(log_density), 0.0, -jnp.inf))
+    before = found.diagnostics
+    return Draws(posterior.effective(positions)[None], log_weights[None], before).report(
+        code=before.code | Status.POOR_APPROXIMATION * (pareto_k > 0.7),
+        evaluations=before.evaluations + laplace.draws + posterior.size,
+        pareto_k=pareto_k,
+    )
