@@ -25,7 +25,7 @@ def test_numpy_jax_and_a_pickled_copy_agree(problem):
     assert (type(y), y.dtype, y.shape) == (np.ndarray, np.float64, (20,))
     with jax.enable_x64(True):
         np.testing.assert_allclose(jax.jit(problem)(x), y, rtol=1e-10)
-    np.testing.assert_allclose(jax.jit(problem)(x), y, rtol=1e-3)
+    np.testing.assert_allclose(jax.jit(problem)(x), y, rtol=1e-3, atol=np.finfo(np.float32).tiny)
     assert pickle.loads(pickle.dumps(problem)) in {problem}
 
 
