@@ -51,7 +51,7 @@ class Mixture(eqx.Module):
         basis = runs.basis(unit)
 
         def predict(component: Conditioned) -> tuple[Array, Array]:
-            cross = component.model.kernel.product(prepared).reshape(len(x), -1)
+            cross = component.model.kernel.product(prepared)
             projection = component.project(runs, cross, basis)
             variance = projection.variance(1.0) + include_nugget * component.nugget
             return projection.mean, safe_root(component.variance * variance)

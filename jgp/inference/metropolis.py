@@ -63,7 +63,7 @@ class _Sweep(Sampler):
         inputs = jnp.asarray(posterior.each_coordinate(lambda one: one.inputs))
         in_kernel = jnp.asarray(posterior.each_coordinate(lambda one: one.in_kernel))
 
-        def all_factors(position: Position) -> Float[Array, "d pairs"]:
+        def all_factors(position: Position) -> Float[Array, "d rows columns"]:
             return jax.vmap(factor_values)(posterior.model_at(position).kernel, pairs)
 
         def log_density(state: Any) -> Scalar:

@@ -1,14 +1,17 @@
 """The three families of Chen, Loeppky and Welch, in their parametrisation."""
 
+import functools
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jgp.kernels.factor import Distance, Factor, kinked
-from jgp.kernels.pairs import Pairs
+from jgp.kernels.pairs import Pairs, Table, combine
 from jgp.priors import Levels, LogitUniform, LogUniform, Parameter, Prior
 from jgp.runtime.errors import InputError
 from jgp.runtime.precision import is_traced
@@ -28,11 +31,11 @@ class SquaredExponential(Factor):
     def inverse_range(self) -> Float[Array, ""]:
         return jnp.sqrt(self.theta)
 
-    def prepare(self, pairs: Pairs) -> Float[Array, "d pairs"]:
+    def prepare(self, pairs: Pairs) -> Float[Array, "d rows columns"]:
         return pairs.differences() ** 2
 
-    def product(self, prepared: Float[Array, "d pairs"]) -> Float[Array, " pairs"]:
-        return jnp.exp(-self.theta @ prepared)
+    def product(self, prepared: Float[Array, "d rows columns"]) -> Table:
+        return jnp.exp(combine(-self.theta, prepared))
 
 
 class PowerExponential(Factor):
@@ -48,11 +51,11 @@ class PowerExponential(Factor):
     def inverse_range(self) -> Float[Array, ""]:
         return self.theta ** (1 / self.power)
 
-    def prepare(self, pairs: Pairs) -> Float[Array, "d pairs"]:
+    def prepare(self, pairs: Pairs) -> Float[Array, "d rows columns"]:
         return _log_magnitude(pairs.differences())
 
-    def product(self, prepared: Float[Array, "d pairs"]) -> Float[Array, " pairs"]:
-        return jnp.exp(-self.theta @ jnp.exp(self.power[:, None] * prepared))
+    def product(self, prepared: Float[Array, "d rows columns"]) -> Table:
+        return jnp.exp(_sum_of_powers(-self.theta, self.power, prepared))
 
 
 class Matern(Factor):
@@ -84,6 +87,28 @@ class Matern(Factor):
             orders = getattr(orders, "levels", math.nan)
         if not is_traced(orders) and not np.isin(orders, self.LEVELS.levels).all():
             raise InputError(f"Matern has 0, 1, 2 or inf derivatives, not {self.derivatives}.")
+
+
+@jax.custom_jvp
+def _sum_of_powers(
+    weights: Float[Array, " d"], powers: Float[Array, " d"], logs: Float[Array, "d rows columns"]
+) -> Table:
+    return combine(weights, jnp.exp(powers[:, None, None] * logs))
+
+
+@functools.partial(_sum_of_powers.defjvp, symbolic_zeros=True)
+def _sum_of_powers_tangent(primals: Any, tangents: Any) -> tuple[Table, Table]:
+    """Written so that its transpose is matrix-vector products, where autodiff gives slow sums."""
+    (weights, powers, logs), (new_weights, new_powers, new_logs) = primals, tangents
+    terms = jnp.exp(powers[:, None, None] * logs)
+    change = jnp.zeros(logs.shape[1:])
+    if not isinstance(new_weights, SymbolicZero):
+        change += combine(new_weights, terms)
+    if not isinstance(new_powers, SymbolicZero):
+        change += combine(weights * new_powers, terms * logs)
+    if not isinstance(new_logs, SymbolicZero):
+        change += combine(weights * powers, terms * new_logs)
+    return combine(weights, terms), change
 
 
 def _log_magnitude(difference: Distance) -> Distance:

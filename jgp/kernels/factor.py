@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jgp.kernels.pairs import Between, Pairs
+from jgp.kernels.pairs import Between, Pairs, Table
 from jgp.kernels.product import magnitude, product
 from jgp.priors import Prior
 from jgp.runtime.checks import as_floats, as_points
@@ -60,14 +60,13 @@ class Factor(eqx.Module):
         """What `product` needs of the pairs. It must not depend on the parameters."""
         return pairs
 
-    def product(self, prepared: Any) -> Float[Array, " pairs"]:
+    def product(self, prepared: Any) -> Table:
         """A kernel's correlation for every pair."""
         return product(self, prepared)
 
     def cross(self, first: Float[Array, "m d"], second: Float[Array, "n d"]) -> Float[Array, "m n"]:
         """A kernel's correlations between two sets of sites."""
-        prepared = self.prepare(Between(first.T, second.T))
-        return self.product(prepared).reshape(len(first), len(second))
+        return self.product(self.prepare(Between(first.T, second.T)))
 
     @public_arrays
     def __call__(self, first: ArrayLike, second: ArrayLike | None = None) -> Float[Array, "m n"]:

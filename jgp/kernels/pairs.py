@@ -7,6 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+Table = Float[Array, "rows columns"]
+"""One value for each pair: m by n for `Between`, and a single row for `Within`."""
+
 
 class Between(eqx.Module):
     """Each of m sites with each of n others."""
@@ -14,39 +17,42 @@ class Between(eqx.Module):
     first: Float[Array, "*d m"]
     second: Float[Array, "*d n"]
 
-    def differences(self) -> Float[Array, "*d pairs"]:
-        difference = self.first[..., :, None] - self.second[..., None, :]
-        return difference.reshape(*self.first.shape[:-1], -1)
+    def differences(self) -> Float[Array, "*d m n"]:
+        return self.first[..., :, None] - self.second[..., None, :]
 
 
 class Within(eqx.Module):
     """Each pair of n sites once, for even n, in two squares of side n/2.
 
-    One square holds the pairs inside the first half below its diagonal, and those inside the
-    second half above it. The other holds the pairs across the halves. LAPACK's rectangular full
-    packed format has the same plan.
+    One square holds the pairs inside the first half below its diagonal, and those inside
+    the second half above it. The other holds the pairs across the halves. LAPACK's
+    rectangular full packed format has the same plan.
     """
 
     sites: Float[Array, "*d n"]
 
-    def differences(self) -> Float[Array, "*d pairs"]:
+    def differences(self) -> Float[Array, "*d 1 pairs"]:
         first, second = jnp.split(self.sites, 2, axis=-1)
         inside = jnp.where(
-            jnp.tri(first.shape[-1], dtype=bool).ravel(),
+            jnp.tri(first.shape[-1], dtype=bool),
             Between(first, first).differences(),
             Between(second, second).differences(),
         )
-        return jnp.concatenate([inside, Between(second, first).differences()], axis=-1)
+        return _one_row(inside, Between(second, first).differences())
 
 
 Pairs = Between | Within
 
 
-def unpack(values: Float[Array, " pairs"], diagonal: Float[Array, " n"]) -> Float[Array, "n n"]:
+def combine(weights: Float[Array, " d"], tables: Float[Array, "d rows columns"]) -> Table:
+    """Σ weight·table, as a matrix-vector product: both it and its transpose run at full speed."""
+    return (weights @ tables.reshape(len(weights), -1)).reshape(tables.shape[1:])
+
+
+def unpack(values: Table, diagonal: Float[Array, " n"]) -> Float[Array, "n n"]:
     """The symmetric matrix with the given diagonal and one value for each pair of `Within`."""
-    half = len(diagonal) // 2
-    inside, across = values.reshape(2, half, half)
-    below, flipped = jnp.tri(half, dtype=bool), inside.T
+    inside, across = values.reshape(2, len(diagonal) // 2, -1)
+    below, flipped = jnp.tri(len(inside), dtype=bool), inside.T
     first, second = jnp.where(below, inside, flipped), jnp.where(below, flipped, inside)
     matrix = jnp.block([[first, across.T], [across, second]])
     return jnp.where(jnp.eye(len(diagonal), dtype=bool), diagonal, matrix)
@@ -54,9 +60,16 @@ def unpack(values: Float[Array, " pairs"], diagonal: Float[Array, " n"]) -> Floa
 
 def pack(
     first: Float[Array, "h h"], across: Float[Array, "h h"], second: Float[Array, "h h"]
-) -> Float[Array, " pairs"]:
+) -> Table:
     """One value for each pair of `Within`, from the lower blocks of a symmetric matrix."""
     half = len(first)
     inside = jnp.where(jnp.tri(half, dtype=bool), first, second)
     inside = jnp.where(jnp.eye(half, dtype=bool), 0.0, inside)  # these slots hold no pair
-    return jnp.concatenate([inside.ravel(), across.ravel()])
+    return _one_row(inside, across)
+
+
+def _one_row(
+    inside: Float[Array, "*d h h"], across: Float[Array, "*d h h"]
+) -> Float[Array, "*d 1 pairs"]:
+    """XLA vectorises badly across a reshape, so the only one follows this copy."""
+    return jnp.concatenate([inside, across], axis=-2).reshape(*inside.shape[:-2], 1, -1)

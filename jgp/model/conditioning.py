@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jgp.kernels.pairs import Table
 from jgp.model.factorisation import Factorisation, solve_lower
 from jgp.model.likelihood import effective_count, link_of, regression_of
 from jgp.model.model import InverseGamma, Model
@@ -86,7 +87,7 @@ def variance_and_degrees(
     return jnp.where(runs.exact, 0.0, variance), degrees
 
 
-def condition(model: Model, runs: Runs, correlations: Float[Array, " pairs"]) -> Conditioned:
+def condition(model: Model, runs: Runs, correlations: Table) -> Conditioned:
     """Condition a filled model on the runs, given its correlations between them."""
     fitted = regression_of(model, runs, correlations).factorise()
     variance, degrees = variance_and_degrees(model, runs, fitted.residual @ fitted.residual)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jgp.kernels.pairs import pack, unpack
+from jgp.kernels.pairs import Table, pack, unpack
 
 # Halving a smaller block saves less time than it costs to compile.
 SMALLEST_BLOCK = 256
@@ -61,13 +61,13 @@ class Factorisation(eqx.Module):
 
     def inverse_diagonal(self) -> Float[Array, " N"]:
         """The diagonal of R⁻¹."""
-        return jnp.sum(_invert_lower(self.lower) ** 2, axis=0)
+        return jnp.sum(_inverse_upper(self.lower) ** 2, axis=1)
 
 
 class Regression(eqx.Module):
     """The arguments of generalised least squares. R is given by its pairs and its diagonal."""
 
-    correlations: Float[Array, " pairs"]
+    correlations: Table
     diagonal: Float[Array, " N"]
     design_matrix: Float[Array, "N k"]
     response: Float[Array, " N"]
@@ -109,10 +109,11 @@ def _statistics_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     def against_square(columns: Float[Array, "N k"]) -> Array:
         top, bottom = jnp.split(columns, 2)
-        return against(top @ top.T, bottom @ top.T, bottom @ bottom.T)
+        return against(_outer(top, top), _outer(bottom, top), _outer(bottom, bottom))
 
-    left, corner = _inverse_columns(fitted.lower)
-    log_determinant = against(left @ left.T, corner @ left[:, len(corner) :].T, corner @ corner.T)
+    first, across, second = _inverse_blocks(fitted.lower)
+    inverse = first @ first.T + across @ across.T, second @ across.T, second @ second.T
+    log_determinant = against(*inverse)
     rotated = solve_lower(fitted.gram_lower, change.design_matrix.T).T
     log_gram = 2 * jnp.sum(trend * rotated) - against_square(trend)
     moved = change.response - change.design_matrix @ fitted.coefficients
@@ -120,16 +121,21 @@ def _statistics_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return fitted.statistics, jnp.stack([log_determinant, log_gram, squares])
 
 
-def _inverse_columns(lower: Float[Array, "n n"]) -> tuple[Array, Array]:
-    """The transposes of the left half of L⁻¹ and of its lower right block. The rest is 0."""
+def _outer(left: Float[Array, "h k"], right: Float[Array, "h k"]) -> Float[Array, "h h"]:
+    """ABᵀ. For one column it is written so that XLA fuses it into the next loop."""
+    return left * right.T if left.shape[1] == 1 else left @ right.T
+
+
+def _inverse_blocks(lower: Float[Array, "n n"]) -> tuple[Array, Array, Array]:
+    """The upper left, upper right and lower right blocks of L⁻ᵀ. The fourth is 0."""
     half = len(lower) // 2
-    first, second = _invert_lower(lower[:half, :half]), _invert_lower(lower[half:, half:])
-    return jnp.concatenate([first, -second @ (lower[half:, :half] @ first)]).T, second.T
+    first, second = _inverse_upper(lower[:half, :half]), _inverse_upper(lower[half:, half:])
+    return first, -(first @ lower[half:, :half].T) @ second, second
 
 
-def _invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """L⁻¹ by blocks: JAX has no `trtri`, and a plain solve would work through the zeros."""
+def _inverse_upper(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """L⁻ᵀ by blocks: JAX has no `trtri`, and a plain solve would work through the zeros."""
     if len(lower) <= SMALLEST_BLOCK:
-        return solve_lower(lower, jnp.eye(len(lower)))
-    left, corner = _inverse_columns(lower)
-    return jnp.concatenate([left.T, jnp.pad(corner.T, ((len(left), 0), (0, 0)))], axis=1)
+        return solve_lower(lower, jnp.eye(len(lower)), transpose=True)
+    first, across, second = _inverse_blocks(lower)
+    return jnp.block([[first, across], [jnp.zeros_like(across.T), second]])

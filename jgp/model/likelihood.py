@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jgp.kernels.pairs import Within
+from jgp.kernels.pairs import Table, Within
 from jgp.model.factorisation import Regression, statistics
 from jgp.model.model import InverseGamma, Model
 from jgp.model.output import Link
@@ -18,7 +18,7 @@ def link_of(model: Model, runs: Runs) -> Link:
     return Link(runs.centre, runs.scale) if model.output is None else model.output.link(runs)
 
 
-def regression_of(model: Model, runs: Runs, correlations: Float[Array, " pairs"]) -> Regression:
+def regression_of(model: Model, runs: Runs, correlations: Table) -> Regression:
     """R, F and z = g(y). A run not in use gets a row of the identity, and zeros."""
     link = link_of(model, runs)
     diagonal = 1 + model.jitter + (0.0 if model.nugget is None else model.nugget)
@@ -40,7 +40,7 @@ def effective_count(model: Model, runs: Runs) -> Scalar:
     return runs.count if model.likelihood == "profile" else runs.count - runs.rank
 
 
-def log_likelihood(model: Model, runs: Runs, correlations: Float[Array, " pairs"]) -> Scalar:
+def log_likelihood(model: Model, runs: Runs, correlations: Table) -> Scalar:
     """The log likelihood of y, in its own units."""
     return from_statistics(model, runs, statistics(regression_of(model, runs, correlations)))
 
