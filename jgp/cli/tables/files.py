@@ -1,0 +1,159 @@
+"""From a file's bytes to text, or to the rows of a workbook."""
+
+import codecs
+import io
+import sys
+import warnings
+import zipfile
+from collections.abc import Iterable
+from itertools import chain
+from typing import Any, NamedTuple
+
+from jgp.cli.tables.cells import is_number
+from jgp.runtime.errors import InputError
+
+MOST_BYTES = 64 * 2**20
+MOST_CELLS = 5_000_000
+MOST_LINES = 2**20  # As in a spreadsheet.
+
+# UTF-32 comes first, since one of its marks begins with UTF-16's.
+_BYTE_ORDER_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8": (codecs.BOM_UTF8,),
+}
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    is_comment: bool = False
+
+
+def read_bytes(path: str, source: str) -> bytes:
+    """At most MOST_BYTES are read, so an endless pipe is refused too."""
+    try:
+        if path == "-":
+            content = sys.stdin.buffer.read(MOST_BYTES + 1)
+        else:
+            with open(path, "rb") as file:
+                content = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{source} cannot be read: {error.strerror}.") from None
+    _require_small(len(content), f"{source} is")
+    return content
+
+
+def _require_small(size: int, subject: str) -> None:
+    if size > MOST_BYTES:
+        raise InputError(f"{subject} over {MOST_BYTES // 2**20} MB. Split the table.")
+
+
+def require_few(lines: int, cells: int, source: str) -> None:
+    for count, most, things in (lines, MOST_LINES, "lines"), (cells, MOST_CELLS, "cells"):
+        if count > most:
+            raise InputError(f"{source} has over {most:,} {things}. Split the table.")
+
+
+def filled_rows(rows: Iterable[Row], source: str) -> list[Row]:
+    """The rows that are not blank. Blank ones count towards the limit, since they take time."""
+    kept, count = [], 0
+    for row in rows:
+        count += len(row.cells)
+        require_few(row.line, count, source)
+        if any(row.cells):
+            kept.append(row)
+    return kept
+
+
+def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, list[str]]:
+    """The text, and a note if its encoding was a guess."""
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{source} is an .xls or locked workbook. Save it as .xlsx or CSV.")
+    notes, encoding = [], encoding or _evident_encoding(content)
+    if encoding is None:
+        # The usual code pages agree on digits and delimiters, so only names are at stake.
+        encoding = "cp1252"
+        notes = [f"{source} was read as Windows-1252. If names look wrong, give --encoding."]
+    try:
+        text = content.decode(encoding)
+    except LookupError:
+        raise InputError(f"--encoding {encoding!r} is unknown. Try utf-8 or cp1252.") from None
+    except UnicodeError as error:
+        if not (notes and b"\0" in content):
+            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise InputError(
+                f"{source}, line {line}: this is not {encoding}. Mend it or give --encoding."
+            ) from None
+        text = "\0"
+    if "\0" in text:
+        raise InputError(f"{source} is not a text table. Save it as CSV or .xlsx.")
+    # Joined files have byte-order marks inside, and DOS programs end theirs with Ctrl-Z.
+    return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a"), notes
+
+
+def _evident_encoding(content: bytes) -> str | None:
+    for encoding, marks in _BYTE_ORDER_MARKS.items():
+        if content.startswith(marks):
+            return encoding
+    start = content[:4000]
+    for encoding, high_bytes in ("utf-16-le", start[1::2]), ("utf-16-be", start[::2]):
+        if high_bytes.count(0) > len(high_bytes) / 2:
+            return encoding
+    try:
+        content.decode("utf-8")
+    except UnicodeError:
+        # Some valid accents mean damaged UTF-8, or a code page that Windows-1252 would garble.
+        if b"\0" in content or content.decode("utf-8", "ignore").isascii():
+            return None
+    return "utf-8"
+
+
+def workbook_rows(content: bytes, source: str, sheet: str | None, mark: str) -> list[Row]:
+    """The rows of the named sheet, or of the only visible one that holds numbers."""
+    import openpyxl  # Slow to import.
+
+    try:
+        # zipfile never unpacks more than the sizes that the archive declares.
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            _require_small(sum(i.file_size for i in archive.infolist()), f"{source} unpacks to")
+        with warnings.catch_warnings(action="ignore"):  # They concern styles and extensions.
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            found = {}
+            for page in _wanted_sheets(book.worksheets, source, sheet):
+                rows = _sheet_rows(page, source, mark)
+                if any(map(is_number, chain.from_iterable(row.cells for row in rows))):
+                    found[page.title] = rows
+                if len(found) > 1:
+                    titles = " and ".join(map(repr, found))
+                    raise InputError(f"{source} has numbers on sheets {titles}. Give --sheet.")
+    except InputError:
+        raise
+    except Exception:  # A damaged workbook can raise almost anything.
+        raise InputError(f"{source} is damaged or is not .xlsx. Save it as .xlsx or CSV.") from None
+    return next(iter(found.values()), [])
+
+
+def _wanted_sheets(pages: list[Any], source: str, sheet: str | None) -> list[Any]:
+    if sheet is None:
+        return [page for page in pages if page.sheet_state == "visible"]
+    named = [page for page in pages if page.title.strip().casefold() == sheet.strip().casefold()]
+    if not named:
+        titles = ", ".join(repr(page.title) for page in pages)
+        raise InputError(f"{source} has no sheet {sheet!r}. It has {titles}.")
+    return named
+
+
+def _sheet_rows(page: Any, source: str, mark: str) -> list[Row]:
+    def spell(value: Any) -> str:
+        if isinstance(value, float):
+            return repr(value).replace(".", mark)
+        return "" if value is None else str(value).strip()
+
+    page.reset_dimensions()  # Some programs declare a wrong size.
+    rows = filled_rows(
+        (Row(line, list(map(spell, values))) for line, values in enumerate(page.values, 1)), source
+    )
+    width = max((len(row.cells) for row in rows), default=0)
+    padded = (Row(line, cells + [""] * (width - len(cells))) for line, cells, _ in rows)
+    return filled_rows(padded, source)

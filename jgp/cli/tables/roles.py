@@ -1,0 +1,70 @@
+"""Recognising the columns that are not inputs."""
+
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jgp.cli.tables.cells import is_missing, is_number
+
+_RUN = r"(run|case|sample|sim|simulation|exp|experiment|trial|job|row|obs|point|site|std)"
+_NUMBER = r"(id|index|idx|no|nr|num|number|order|#)"
+_RUN_NAME = re.compile(rf"{_RUN}?[\W_]*{_NUMBER}?\.?", re.IGNORECASE)
+_UNNAMED = re.compile(r"unnamed:? \d+", re.IGNORECASE)
+_WHOLE = re.compile(r"\d{1,15}([.,]0*)?")
+# Numbers in a form that jgp does not read, such as 12 kg, $12, (12), <0.1 and 1/2.
+_QUANTITY = re.compile(r"[-+−<>~($€£\s]*[\d.,]*\d([eE][-+]?\d+|/\d+)?(\s*[^\d\s]{1,8}\d?)?")
+_DATE = re.compile(r"\d\d?\.\d\d?\.\d{2,4}|\d{4}\.\d\d?\.\d\d?")
+# Spreadsheets and clocks also write dates as plain numbers.
+_DATE_NAME = re.compile(r"(.*[ _])?(date|datetime|timestamp)", re.IGNORECASE)
+
+
+def reason_to_leave_out(name: str, columns: dict[str, list[str]]) -> str | None:
+    """Why one of these columns is no input, if it is not. A bad cell is never the reason."""
+    cells = columns[name]
+    present = [cell for cell in cells if not is_missing(cell)]
+    if not present:
+        return "it has no values"
+    if not any(is_number(cell) or _QUANTITY.fullmatch(cell) for cell in present):
+        return "it holds text"
+    remedy = "If it is one, give --inputs"
+    if _DATE_NAME.fullmatch(name) or all(map(_DATE.fullmatch, present)):
+        return f"it holds dates. {remedy}"
+    if _UNNAMED.fullmatch(name):
+        return f"it has no name. {remedy}"
+    numbers = _whole_numbers(cells)
+    if _RUN_NAME.fullmatch(name):
+        is_label = not any(map(is_number, present))
+        if is_label or _whole_numbers(list(filter(is_number, present))) is not None:
+            return f"it numbers the runs. {remedy}"
+    elif numbers is not None and _counts_up(numbers):
+        # The columns of a Latin hypercube of ranks share their levels, and one may be sorted.
+        others = (_whole_numbers(column) for key, column in columns.items() if key != name)
+        if not any(other is not None and _is_shuffle(other, numbers) for other in others):
+            return f"it counts up like a run number. {remedy}"
+    return None
+
+
+def reason_to_doubt(values: NDArray[np.float64]) -> str | None:
+    """Why a column that is taken as an input might yet number the runs."""
+    if len(values) < 3 or (values % 1).any():
+        return None
+    if _counts_up(np.sort(values)) or (len(values) > 4 and (np.diff(values) > 0).all()):
+        return "it could be a run number"
+    return None
+
+
+def _whole_numbers(cells: list[str]) -> NDArray[np.float64] | None:
+    if not all(map(_WHOLE.fullmatch, cells)):
+        return None
+    return np.array([float(cell.replace(",", ".")) for cell in cells])
+
+
+def _counts_up(numbers: NDArray[np.float64]) -> bool:
+    """Whether most steps are 1 and none goes back: some runs may have been removed."""
+    steps = np.diff(numbers)
+    return len(steps) > 1 and bool((steps > 0).all() and np.mean(steps == 1) > 0.5)
+
+
+def _is_shuffle(other: NDArray[np.float64], numbers: NDArray[np.float64]) -> bool:
+    return np.array_equal(np.sort(other), numbers) and not np.array_equal(other, numbers)

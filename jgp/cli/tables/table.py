@@ -1,0 +1,194 @@
+"""A table that has been read, and the numbers in it."""
+
+import difflib
+import math
+import re
+import reprlib
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import compress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jgp.cli.tables.cells import has_two_readings, is_missing, is_number, parse, shown_mark
+from jgp.cli.tables.roles import reason_to_doubt, reason_to_leave_out
+from jgp.runtime.errors import InputError
+
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|avg):?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Named columns of cells, as text, with the line of the file that each row came from.
+
+    `decimal` is None if the file does not settle it. `notes` tell the user what was guessed or
+    skipped. Wherever a method takes names, letter case and surrounding space do not matter.
+    """
+
+    source: str
+    names: tuple[str, ...]
+    rows: tuple[tuple[str, ...], ...] = field(repr=False)
+    lines: tuple[int, ...] = field(repr=False)
+    decimal: str | None = "."
+    decimal_was_given: bool = False
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, name: str) -> bool:
+        return _folded(name) in map(_folded, self.names)
+
+    def find(self, name: str) -> str:
+        """The table's own spelling of a name. An exact match comes first, so T and t can differ."""
+        if name.strip() in self.names:
+            return name.strip()
+        matches = [own for own in self.names if _folded(own) == _folded(name)]
+        if len(matches) > 1:
+            raise InputError(f"{self.source}: {name!r} could be any of {_listed(matches)}.")
+        if not matches:
+            close = difflib.get_close_matches(name, self.names, 1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"It has {_listed(self.names)}."
+            raise InputError(f"{self.source} has no column {name!r}. {hint}")
+        return matches[0]
+
+    def cells(self, name: str) -> list[str]:
+        index = self.names.index(self.find(name))
+        return [row[index] for row in self.rows]
+
+    def numbers(self, columns: str | Sequence[str]) -> NDArray[np.float64]:
+        """One finite column for each name, or an error that names the first bad cell."""
+        names = self._find_all(columns)
+        values = np.array([self._column(name) for name in names]).reshape(len(names), len(self)).T
+        self._refuse_summaries(values)
+        return np.ascontiguousarray(values)
+
+    def where(self, condition: str) -> "Table":
+        """The rows that meet a condition such as set=train or status!=failed."""
+        match = re.fullmatch(r"(.+?)(!=|==?)(.*)", condition, re.DOTALL)
+        if not match:
+            raise InputError(f"A filter has the form NAME=VALUE or NAME!=VALUE, not {condition!r}.")
+        name, operator, wanted = match.groups()
+        cells, text, number = self.cells(name), _folded(wanted), parse(wanted.strip(), ".")
+
+        def is_equal(cell: str) -> bool:
+            same_number = number is not None and parse(cell, self.decimal or ".") == number
+            return same_number or _folded(cell) == text
+
+        keep = [is_equal(cell) != (operator == "!=") for cell in cells]
+        if not any(keep):
+            raise InputError(
+                f"{self.source} has no row with {condition!r}. "
+                f"That column holds {_listed(list(dict.fromkeys(cells)))}."
+            )
+        rows, lines = tuple(compress(self.rows, keep)), tuple(compress(self.lines, keep))
+        return replace(self, rows=rows, lines=lines)
+
+    def choose_inputs(
+        self,
+        outputs: str | Sequence[str],
+        inputs: str | Sequence[str] | None = None,
+        ignore: str | Sequence[str] = (),
+    ) -> tuple[list[str], list[str]]:
+        """The names of the input columns, and notes for the user on the choice.
+
+        Without `inputs`, these are the columns of numbers that are not outputs, ignored or run
+        numbers. A bad cell in one of them is an error.
+        """
+        outputs, ignore = self._find_all(outputs), self._find_all(ignore)
+        if inputs is not None:
+            chosen = [name for name in self._find_all(inputs) if name not in ignore]
+            for name in chosen:
+                if name in outputs or chosen.count(name) > 1:
+                    raise InputError(f"{name!r} is named twice among the inputs and outputs.")
+            notes: list[str] = []
+            self.numbers(chosen)
+        else:
+            chosen, notes = self._likely_inputs(
+                [n for n in self.names if n not in outputs + ignore]
+            )
+        if not chosen:
+            raise InputError(" ".join([f"{self.source} has no input columns.", *notes]))
+        return chosen, notes
+
+    def _likely_inputs(self, names: list[str]) -> tuple[list[str], list[str]]:
+        columns = {name: self.cells(name) for name in names}
+        chosen, notes = [], []
+        for name in names:
+            if reason := reason_to_leave_out(name, columns):
+                notes.append(f"Column {name!r} is not an input: {reason}.")
+                continue
+            try:
+                values = np.array(self._column(name))
+            except InputError as error:
+                raise InputError(f"{error} If the column is no input, give --ignore.") from None
+            chosen.append(name)
+            if reason := reason_to_doubt(values):
+                notes.append(
+                    f"Column {name!r} is an input, though {reason}. If not, give --ignore."
+                )
+        return chosen, notes
+
+    def _find_all(self, names: str | Sequence[str]) -> list[str]:
+        return [self.find(name) for name in ([names] if isinstance(names, str) else names)]
+
+    def _column(self, name: str) -> list[float]:
+        cells = self.cells(name)
+        # Columns pasted from different programs may differ in their marks.
+        settled = self.decimal if self.decimal_was_given else shown_mark(cells) or self.decimal
+        mark = settled or "."
+        separator = "," if mark == "." else "."
+        # 1,234 is taken for thousands only beside a cell such as 1,234.5 or 1,234,567.
+        has_thousands = self.decimal_was_given or any(
+            separator in cell and not has_two_readings(cell) and parse(cell, mark) is not None
+            for cell in cells
+        )
+        values = []
+        for line, cell in zip(self.lines, cells, strict=True):
+            value = parse(cell, mark)
+            unsettled = settled is None or (separator in cell and not has_thousands)
+            if unsettled and has_two_readings(cell):
+                fault = f"{cell!r} could have decimals or thousands. Give --decimal point or comma"
+            elif value is None or not math.isfinite(value):
+                fault = _fault(cell, value, mark)
+            else:
+                values.append(value)
+                continue
+            raise InputError(f"{self.source}, line {line}, column {name!r}: {fault}.")
+        return values
+
+    def _refuse_summaries(self, values: NDArray[np.float64]) -> None:
+        """A row of totals or means has the form of a run, and would spoil a fit unseen."""
+        for index in range(max(2, len(self) - 10), len(self)):
+            label = next(filter(_SUMMARY.fullmatch, self.rows[index]), None)
+            if label is None:
+                continue
+            sums = values[:index].sum(axis=0)
+            if np.isclose(values[index], [sums, sums / index], rtol=0.01, atol=0).any():
+                raise InputError(
+                    f"{self.source}, line {self.lines[index]}: the row {label!r} sums up the rows "
+                    "above. Remove it, or rename it if it is a run."
+                )
+
+
+def _fault(cell: str, value: float | None, mark: str) -> str:
+    shown = reprlib.repr(cell)
+    if not cell:
+        return "the value is missing. Fill it in or remove the row"
+    if is_missing(cell):
+        return f"{shown} marks a missing value or a failed run. Fill it in or remove the row"
+    if value is not None:
+        return f"{shown} is too large"
+    if is_number(cell):
+        return f"{shown} does not have the decimal mark {mark!r}. Mend it or give --decimal"
+    return f"{shown} is not a number"
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(map(reprlib.repr, names[:20])) + ", ..." * (len(names) > 20)
