@@ -1,0 +1,47 @@
+"""What every design shares: its box, the runs that it extends and its random numbers."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jgp.runtime.checks import KeyLike, as_key, as_points
+from jgp.runtime.errors import InputError, warn
+from jgp.runtime.precision import in_float64, is_traced
+
+Design = Float[np.ndarray, "n d"]
+Bounds = Float[np.ndarray, "d 2"]
+
+
+def to_unit(x: Any, bounds: Any) -> Any:
+    return (x - bounds[:, 0]) / (bounds[:, 1] - bounds[:, 0])
+
+
+def from_unit(unit: Any, bounds: Bounds) -> Design:
+    """Concrete points in the user's units. Rounding never takes one out of the box."""
+    low, high, unit = *bounds.T, np.asarray(unit)
+    return np.clip(low * (1 - unit) + high * unit, low, high)
+
+
+def as_unit(x: ArrayLike | None, name: str, bounds: Any, strict: bool = False) -> Any:
+    """Checked points, scaled to the unit cube. One outside warns, or raises if `strict`."""
+    if x is None or (not is_traced(x) and np.shape(np.asarray(x, object))[:1] == (0,)):
+        return np.empty((0, len(bounds)))
+    unit = to_unit(as_points(x, name, len(bounds)), bounds)
+    if not is_traced(unit):
+        for row, column in np.argwhere(np.abs(unit - 0.5) > 0.5 + 1e-6)[:1]:
+            message = f"{name} is outside the bounds at row {row}, column {column}."
+            if strict:
+                raise InputError(f"{message} Widen the bounds, or remove that row.")
+            warn(f"{message} Every row is used, but check the bounds.")
+    return unit
+
+
+@in_float64
+def generator(key: KeyLike) -> np.random.Generator:
+    """NumPy's random numbers, seeded by a key. Unlike JAX's, they need no compilation."""
+    typed = as_key(key)
+    if is_traced(typed):
+        raise InputError("Make designs outside jax.jit and jax.vmap, and pass them in as arrays.")
+    return np.random.default_rng(np.asarray(jax.random.key_data(typed)))
