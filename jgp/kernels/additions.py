@@ -1,5 +1,6 @@
 """Factors made from others. Each keeps the product form, so it works wherever a factor does."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -117,7 +118,8 @@ class PerInput(Factor):
         super().check(inputs)
 
     def _own(self, methods: Sequence[Any], *arguments: Array) -> Array:
-        return jax.lax.switch(jnp.asarray(self.input, int), methods, *arguments)
+        branches = [functools.partial(method) for method in methods]  # `switch` hashes them
+        return jax.lax.switch(jnp.asarray(self.input, int), branches, *arguments)
 
 
 def _relative_expm1(z: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jgp.runtime.errors import InputError
+from jgp.runtime.sealing import seal
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -24,6 +25,8 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if not jax.config.jax_enable_x64 and is_traced(args, kwargs, _traced_under_jit()):
+            return seal(lambda: function(*args, **kwargs))
         with jax.enable_x64(True):
             return function(*args, **kwargs)
 
@@ -41,15 +44,23 @@ def public_arrays(function: Callable[P, T]) -> Callable[P, T]:
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         caller_float = jax.dtypes.canonicalize_dtype(np.float64)
 
-        def hand_over(leaf: Any) -> Any:
-            if not is_traced(leaf):
-                return np.array(leaf)[()] if isinstance(leaf, jax.Array) else leaf
-            return leaf.astype(caller_float) if leaf.dtype == jnp.float64 else leaf
+        def narrow(leaf: Any) -> Any:
+            wide = is_traced(leaf) and leaf.dtype == jnp.float64
+            return leaf.astype(caller_float) if wide else leaf
 
-        with jax.enable_x64(True):
-            return jax.tree.map(hand_over, function(*args, **kwargs))
+        def to_host(leaf: Any) -> Any:
+            concrete = isinstance(leaf, jax.Array) and not is_traced(leaf)
+            return np.array(leaf)[()] if concrete else leaf
+
+        run = in_float64(lambda *args, **kwargs: jax.tree.map(narrow, function(*args, **kwargs)))
+        return jax.tree.map(to_host, run(*args, **kwargs))
 
     return wrapped
+
+
+@jax.jit
+def _traced_under_jit() -> bool:
+    return True
 
 
 def require_float64(tree: Any, name: str) -> None:

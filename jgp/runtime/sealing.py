@@ -1,0 +1,112 @@
+"""A call that stays in float64 however a program with x64 off transforms it.
+
+`jax.enable_x64` governs tracing alone. JAX transposes, batches and lowers the traced program
+later, under the caller's setting, and then rounds to float32 or fails. The primitive here hides
+the program from those passes, and applies each of them itself with x64 on.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+T = TypeVar("T")
+
+_sealed = Primitive("float64_call")
+_sealed.multiple_results = True
+
+
+def seal(compute: Callable[[], T]) -> T:
+    """Call a function, which may close over tracers, as one float64 operation."""
+    results: list[Any] = []
+
+    def traced_leaves() -> list[Any]:
+        results.extend(jax.tree.flatten(compute()))
+        return [leaf for leaf in results[0] if isinstance(leaf, jax.core.Tracer)]
+
+    with jax.enable_x64(True):
+        closed = jax.make_jaxpr(traced_leaves)()
+        program = closed.jaxpr
+        outputs = iter(_sealed.bind(*map(jnp.asarray, closed.consts), program=program))
+    leaves, structure = results
+    return structure.unflatten(
+        [next(outputs) if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
+    )
+
+
+def _run(program: Any, *arguments: Any) -> list[Any]:
+    with jax.enable_x64(True):
+        return jax.core.eval_jaxpr(program, arguments)
+
+
+def _varying(program: Any, arguments: Sequence[Any], chosen: Sequence[bool]) -> Callable:
+    """The program as a function of the chosen arguments."""
+
+    def run(*varied: Any) -> list[Any]:
+        new = iter(varied)
+        merged = [next(new) if take else old for old, take in zip(arguments, chosen, strict=True)]
+        return _run(program, *merged)
+
+    return run
+
+
+def _seal_all(compute: Callable[[], T]) -> T:
+    """As `seal`, for JAX's own rules, which must get back nothing but arrays."""
+    return seal(lambda: jax.tree.map(jnp.asarray, compute()))
+
+
+def _jvp(primals: Any, tangents: Any, *, program: Any) -> tuple[list[Any], list[Any]]:
+    moving = [type(tangent) is not ad.Zero for tangent in tangents]
+    inexact = [jnp.issubdtype(output.aval.dtype, jnp.inexact) for output in program.outvars]
+
+    def run(*varied: Any) -> tuple[list[Any], list[Any]]:
+        outputs = _varying(program, primals, moving)(*varied)
+        return _kept(outputs, inexact), outputs
+
+    _, linear, outputs = seal(lambda: jax.linearize(run, *_kept(primals, moving), has_aux=True))
+    changes = iter(_seal_all(lambda: linear(*_kept(tangents, moving))))
+    return outputs, [
+        next(changes) if real else ad.Zero(jax.typeof(output).to_tangent_aval())
+        for output, real in zip(outputs, inexact, strict=True)
+    ]
+
+
+def _transpose(cotangents: Any, *arguments: Any, program: Any) -> list[Any]:
+    linear = [ad.is_undefined_primal(argument) for argument in arguments]
+    present = [type(cotangent) is not ad.Zero for cotangent in cotangents]
+
+    def pull_back() -> Any:
+        run = _varying(program, arguments, linear)
+        shapes = [argument.aval for argument in _kept(arguments, linear)]
+        transposed = jax.linear_transpose(lambda *varied: _kept(run(*varied), present), *shapes)
+        return transposed(_kept(cotangents, present))
+
+    pulled = iter(_seal_all(pull_back))
+    return [next(pulled) if take else None for take in linear]
+
+
+def _batch(arguments: Any, axes: Any, *, program: Any) -> tuple[list[Any], list[int]]:
+    batched = jax.vmap(functools.partial(_run, program), tuple(axes))
+    outputs = _seal_all(lambda: batched(*arguments))
+    return outputs, [0] * len(outputs)
+
+
+def _lower(context: Any, *arguments: Any, program: Any) -> Any:
+    with jax.enable_x64(True):
+        return mlir.lower_fun(functools.partial(_run, program))(context, *arguments)
+
+
+def _kept(values: Sequence[Any], keep: Sequence[bool]) -> list[Any]:
+    return [value for value, take in zip(values, keep, strict=True) if take]
+
+
+_sealed.def_impl(lambda *arguments, program: _run(program, *arguments))
+_sealed.def_abstract_eval(lambda *_, program: [output.aval for output in program.outvars])
+ad.primitive_jvps[_sealed] = _jvp
+ad.primitive_transposes[_sealed] = _transpose
+batching.primitive_batchers[_sealed] = _batch
+mlir.register_lowering(_sealed, _lower)
