@@ -70,6 +70,20 @@ def gauss_legendre(edges: Any, order: int) -> Rule:
     return Rule((edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel())
 
 
+def open_rule(panels: int) -> Rule:
+    """A rule on (0, 1) that also suits powers and logarithms of t and 1 − t.
+
+    The two end panels are integrated in the fifth root of the distance to the end.
+    """
+    end = gauss_legendre(np.array([0.0, 1.0]), 20)
+    nodes, weights = end.nodes**5 / panels, 5 * end.nodes**4 * end.weights / panels
+    middle = gauss_legendre(np.arange(1, panels) / panels, 8)
+    return Rule(
+        np.concatenate([nodes, middle.nodes, 1 - nodes[::-1]]),
+        np.concatenate([weights, middle.weights, weights[::-1]]),
+    )
+
+
 def _single(factor: Factor, over: Measure, x: Float[Array, " n"]) -> Float[Array, " n"]:
     if type(factor) is SquaredExponential and isinstance(over, Box):
         return _bell(factor.theta, over, x)

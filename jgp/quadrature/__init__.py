@@ -1,1 +1,17 @@
-"""GaSP integration and ASSIA."""
+"""Adaptive integration by Gaussian processes on a partition of the box (Karuri, chapters 3 to 5)."""
+
+from jgp.quadrature.assia import Assia
+from jgp.quadrature.auto import Auto
+from jgp.quadrature.integrator import IntegrandError, Integrator, integrate
+from jgp.quadrature.result import Regions, Result, Trace
+
+__all__ = [
+    "Assia",
+    "Auto",
+    "IntegrandError",
+    "Integrator",
+    "Regions",
+    "Result",
+    "Trace",
+    "integrate",
+]

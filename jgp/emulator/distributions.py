@@ -1,0 +1,61 @@
+"""Independent, non-uniform inputs, each given by its inverse distribution function."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float
+
+from jgp.priors import Prior
+from jgp.runtime.checks import as_floats
+from jgp.runtime.errors import InputError
+from jgp.runtime.precision import is_traced
+
+Distributions = Sequence[Any]
+"""For each input: a SciPy distribution, a `jgp.priors` prior, or an inverse CDF."""
+
+
+def quantiles(distribution: Distributions, probabilities: Float[Array, "m d"]) -> Any:
+    """The inputs that lie at the given probabilities."""
+    columns = [
+        as_floats(_inverse_cdf(law, index)(probabilities[:, index]), f"distribution {index}")
+        for index, law in enumerate(distribution)
+    ]
+    library: Any = jnp if is_traced(columns) else np
+    return library.stack(columns, axis=1)
+
+
+def as_distributions(distribution: Any, inputs: int | None = None) -> Distributions:
+    """One checked distribution for each input. A single one serves them all."""
+    many = isinstance(distribution, list | tuple)
+    laws = tuple(distribution) if many else (distribution,) * (inputs or 1)
+    if not laws or inputs not in (None, len(laws)):
+        raise InputError(
+            f"distribution has {len(laws)} entries, but needs one for each of the "
+            f"{inputs or 'one or more'} inputs."
+        )
+    probabilities = np.linspace(0.01, 0.99, 5)
+    for index, law in enumerate(laws):
+        values = as_floats(_inverse_cdf(law, index)(probabilities), f"distribution {index}")
+        if values.shape != probabilities.shape or not (
+            is_traced(values) or (np.isfinite(values).all() and (np.diff(values) >= 0).all())
+        ):
+            raise InputError(
+                f"distribution {index} must map a vector of probabilities to finite, increasing "
+                f"values, but for {probabilities} it gave {values}."
+            )
+    return laws
+
+
+def _inverse_cdf(law: Any, index: int) -> Callable[[Any], Any]:
+    if isinstance(law, Prior):
+        return lambda probabilities: law.value(law.spread * ndtri(probabilities))
+    inverse = getattr(law, "ppf", None) or getattr(law, "icdf", law)
+    if not callable(inverse):
+        raise InputError(
+            f"distribution {index} must be a SciPy distribution, a jgp prior or an inverse CDF, "
+            f"not {law!r}."
+        )
+    return inverse

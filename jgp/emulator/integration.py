@@ -1,0 +1,223 @@
+"""The posterior of an emulator's integral: GaSP integration (Karuri, chapter 3)."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from scipy.stats import qmc
+
+from jgp.emulator.distributions import as_distributions, quantiles
+from jgp.emulator.marginals import Marginals, safe_root
+from jgp.emulator.mixture import Mixture
+from jgp.kernels.integrals import Box, Measure, Rule, double, open_rule, single
+from jgp.model.conditioning import Conditioned, Projection
+from jgp.model.output import Link
+from jgp.model.runs import Runs
+from jgp.model.trend import ConstantTrend, KnownMean, LinearTrend
+from jgp.runtime.checks import as_bounds, as_probability
+from jgp.runtime.errors import InputError
+from jgp.runtime.precision import in_float64, is_traced, public_arrays
+
+if TYPE_CHECKING:
+    from jgp.emulator.emulator import Emulator
+
+Scalar = Float[Array, ""]
+
+# Sobol' points for the part of an integral that has no product form.
+SCRAMBLES, POINTS = 4, 2048
+SLOPE_POINTS = 256
+
+
+class Integral(eqx.Module):
+    """The posterior of an integral: a mixture of Student t's, with one for each draw.
+
+    Attributes:
+        volume: of the box; 1 under a distribution.
+        posterior: the distribution of the mean.
+    """
+
+    volume: Scalar
+    posterior: Marginals
+
+    @property
+    @public_arrays
+    def value(self) -> Scalar:
+        """The expected integral."""
+        return self.volume * _moments(self.posterior)[0][0]
+
+    @property
+    @public_arrays
+    def mean(self) -> Scalar:
+        """The expected average of the output: `value / volume`."""
+        return _moments(self.posterior)[0][0]
+
+    @property
+    @public_arrays
+    def std_error(self) -> Scalar:
+        """The posterior standard deviation of the integral."""
+        return self.volume * _moments(self.posterior)[1][0]
+
+    @public_arrays
+    def quantile(self, probability: ArrayLike) -> Float[Array, "*q"]:
+        """Exact quantiles of the integral, for one probability or an array of them."""
+        levels = as_probability(probability, "probability")
+        return self.volume * _quantiles(self.posterior, levels.ravel()).reshape(levels.shape)
+
+    @public_arrays
+    def interval(self, level: float = 0.95) -> tuple[Scalar, Scalar]:
+        """The central interval that holds the integral with the given probability."""
+        low, high = self.quantile(0.5 + np.array([-0.5, 0.5]) * as_probability(level, "level"))
+        return low, high
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.volume):
+            return "Integral(...)"
+        return f"Integral({self.value:.8g} ± {self.std_error:.2g}, mean {self.mean:.8g})"
+
+
+@in_float64
+def integrate(
+    emulator: "Emulator", bounds: ArrayLike | None = None, *, distribution: Any = None
+) -> Integral:
+    """The integral of the output over a box, or its expectation under random inputs.
+
+    Args:
+        bounds: one (low, high) row for each input. The default is the emulator's bounds.
+        distribution: in place of bounds, the law of every input, or a list of one for each: a
+            SciPy distribution, a prior such as `jgp.priors.Normal(mean, std)`, or an inverse CDF.
+    """
+    emulator.require_single()
+    mixture, inputs = emulator.mixture, emulator.x.shape[1]
+    domain, probabilities = mixture.runs.domain, _sobol(inputs)
+    if distribution is None:
+        box = domain.bounds if bounds is None else as_bounds(bounds, inputs)
+        emulator.as_points(box.T, "bounds")
+        return _over_box(mixture, box, probabilities)
+    if bounds is not None:
+        raise InputError("Give bounds or a distribution, not both.")
+    laws, rule = as_distributions(distribution, inputs), open_rule(48)
+    nodes = quantiles(laws, np.repeat(rule.nodes[:, None], inputs, axis=1))
+    emulator.as_points(nodes, "The distribution")
+    return _over_rule(mixture, nodes, rule.weights, quantiles(laws, probabilities))
+
+
+def project_mean(
+    component: Conditioned, runs: Runs, over: Measure, basis: Float[Array, " k"]
+) -> tuple[Projection, Scalar]:
+    """The latent process's mean (3.6), and its posterior variance over σ² (3.7).
+
+    `over` is in scaled inputs, and `basis` is the mean of the trend's functions under it.
+    """
+    cross, prior = _kernel_means(component, runs, over, runs.x)
+    projection = component.project(runs, cross[None], basis[None])
+    return projection, projection.variance(prior)[0]
+
+
+def mean_posterior(mixture: Mixture, over: Measure, points: Float[Array, "M d"]) -> Marginals:
+    """The posterior of the output's mean under a measure, of which `points` are a Sobol' sample."""
+    runs = mixture.runs
+    affine_trend = type(runs.trend) in (ConstantTrend, KnownMean, LinearTrend)
+
+    def exactly(component: Conditioned) -> tuple[Scalar, Scalar]:
+        if isinstance(over, Box):
+            centre = (over.low + over.high) / 2
+        else:
+            centre = jnp.sum(over.weights * over.nodes, axis=1)
+        projection, variance = project_mean(component, runs, over, runs.basis(centre[None])[0])
+        scale = component.link.scale * safe_root(component.variance * variance)
+        return component.link.inverse(projection.mean[0]), scale
+
+    if affine_trend and type(mixture.components.link) is Link:
+        location, scale = mixture.map(exactly, 512)
+    else:
+        location, scale = mixture.map(functools.partial(_linearised, mixture, over, points), POINTS)
+    plain = Link(jnp.zeros(()), jnp.max(jnp.abs(mixture.components.link.scale)))
+    location, scale = location[None] / plain.scale, scale[None] / plain.scale
+    return Marginals(location, scale, mixture.weights[None], plain, mixture.student)
+
+
+def _linearised(
+    mixture: Mixture, over: Measure, points: Float[Array, "M d"], component: Conditioned
+) -> tuple[Scalar, Scalar]:
+    """One draw's location and scale, where the output is not linear in the latent process.
+
+    The process times the link's mean slope integrates exactly. Only the remainder is left to the
+    Sobol' points, and its error joins the scale.
+    """
+    runs, link, kernel = mixture.runs, component.link, component.model.kernel
+    coefficients = component.factorisation.coefficients
+
+    def at_points(unit: Float[Array, "m d"]) -> tuple[Array, Array, Array]:
+        projection = component.at(runs, unit)
+        scale = safe_root(component.variance * (projection.variance(1.0) + component.nugget))
+        output = Marginals(
+            projection.mean[:, None], scale[:, None], jnp.ones((1, 1)), link, mixture.student
+        ).moments()[0]
+        process = projection.mean - runs.basis(unit) @ coefficients
+        return output / link.scale, process, jnp.exp(-link.log_slope(output)) / link.scale
+
+    outputs, process, slopes = jax.lax.map(at_points, points.reshape(SCRAMBLES, POINTS, -1))
+    slope = jnp.mean(slopes)
+    remainders = jnp.mean(outputs - slope * process, axis=1)
+
+    # To first order the error is that of ∫ slope(x)·Z(x), with the slope's variation on few points.
+    few, weights = points[:SLOPE_POINTS], slopes[0, :SLOPE_POINTS]
+    weights = (weights - jnp.mean(weights)) / SLOPE_POINTS
+    means, prior = _kernel_means(component, runs, over, jnp.concatenate([runs.x, few]))
+    at_runs, at_few = jnp.split(means, [len(runs.x)])
+    basis = jnp.mean(runs.basis(points), axis=0)
+    projection = component.project(
+        runs,
+        jnp.stack([at_runs, slope * at_runs + weights @ kernel.cross(few, runs.x)]),
+        jnp.stack([jnp.zeros_like(basis), slope * basis + weights @ runs.basis(few)]),
+    )
+    prior = slope**2 * prior + weights @ (2 * slope * at_few + kernel.cross(few, few) @ weights)
+    variance = component.variance * projection.variance(prior)[1]
+    variance += jnp.var(remainders, ddof=1) / SCRAMBLES
+    location = slope * projection.mean[0] + jnp.mean(remainders)
+    return link.scale * location, link.scale * safe_root(variance)
+
+
+def _kernel_means(
+    component: Conditioned, runs: Runs, over: Measure, sites: Float[Array, "m d"]
+) -> tuple[Float[Array, " m"], Scalar]:
+    """The mean correlation with each site, and between two random points (3.5)."""
+    kernel, active = component.model.kernel, runs.domain.active
+    cross = jnp.prod(jnp.where(active[:, None], single(kernel, sites, over), 1.0), axis=0)
+    return cross, jnp.prod(jnp.where(active, double(kernel, over), 1.0))
+
+
+@jax.jit
+def _over_box(mixture: Mixture, box: Float[Array, "d 2"], probabilities: Array) -> Integral:
+    domain, (low, high) = mixture.runs.domain, box.T
+    ends = jnp.where(domain.active, domain.to_unit(box.T), np.array([[0.0], [1.0]]))
+    points = domain.to_unit(low + (high - low) * probabilities)
+    # An ignored input that was given no bounds has no width, and is not integrated over.
+    volume = jnp.prod(jnp.where(high > low, high - low, 1.0))
+    return Integral(volume, mean_posterior(mixture, Box(*ends), points))
+
+
+@jax.jit
+def _over_rule(mixture: Mixture, nodes: Array, weights: Array, points: Array) -> Integral:
+    to_unit = mixture.runs.domain.to_unit
+    rule = Rule(to_unit(nodes).T, jnp.broadcast_to(weights, nodes.T.shape))
+    return Integral(jnp.ones(()), mean_posterior(mixture, rule, to_unit(points)))
+
+
+@functools.cache
+def _sobol(inputs: int) -> Float[np.ndarray, "M d"]:
+    """Fixed scramblings, so that an emulator has one integral."""
+    engines = (qmc.Sobol(inputs, bits=52, rng=seed) for seed in range(SCRAMBLES))
+    return np.concatenate([engine.random(POINTS) for engine in engines])
+
+
+_moments = jax.jit(Marginals.moments)
+
+
+@jax.jit
+def _quantiles(posterior: Marginals, levels: Float[Array, " q"]) -> Float[Array, " q"]:
+    return jax.lax.map(posterior.quantile, levels)[:, 0]

@@ -1,0 +1,159 @@
+"""jgp's own adaptive integrator, which takes up the open problems of Karuri's chapter 6. Pure."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jgp.quadrature import envelope, surrogate
+from jgp.quadrature.local import map_wanted, stack
+from jgp.quadrature.partition import Cell, Estimate, Partition, Revision
+from jgp.quadrature.rounds import Method, Sizes
+from jgp.quadrature.sobol import sobol
+from jgp.runtime.batching import bucket, member, select
+
+CANDIDATES = 256
+LEAST_DENSITY = 0.2  # of the mean density of points: a quiet region may hide a peak
+INHERITED = 0.15  # the share of its parent's error that a part carries until new points test it
+SPLIT_EVIDENCE = 2.0
+
+
+class Auto(Method):
+    """Refine the worst region, and split it when its parts explain the points better."""
+
+    degrees: ClassVar = 5.0
+    correlation: ClassVar = 0.1
+
+    def sizes(self, inputs: int, budget: int) -> Sizes:
+        rows = min(32 * inputs, 256)
+        if budget <= 1.3 * rows:  # a split for lack of room would never be made up for
+            rows = bucket(budget)
+        return Sizes(min(budget, max(rows // 2, 8)), max(rows // 5, 2), rows)
+
+    def memory(self, inputs: int) -> dict[str, Array]:
+        position = jnp.asarray(surrogate.direction(inputs))
+        return {
+            "positions": jnp.stack([position, position]),
+            "position": position,
+            "coefficients": jnp.zeros((inputs, envelope.TERMS)),
+            "unexplained": jnp.ones(()),
+            "surprise": jnp.full((), 2.0, float),
+        }
+
+    def first_points(self, key: PRNGKeyArray, count: int, inputs: int) -> Float[Array, "n d"]:
+        return sobol(key, jnp.arange(count), inputs, count)
+
+    def demand(self, partition: Partition, sizes: Sizes) -> tuple[Array, Int[Array, " R"]]:
+        counts, evaluations = partition.counts, partition.evaluations
+        sparsity = partition.volumes * evaluations / jnp.maximum(counts, 1)
+        variance = jnp.sum(partition.errors**2, axis=1)
+        priority = variance / jnp.maximum(jnp.max(variance), 1e-300) + 1e-30 * sparsity
+        priority = jnp.where(LEAST_DENSITY * sparsity > 1, sparsity, priority)
+        # A full region can only be split, which loses accuracy until its parts are refined.
+        too_late = (counts == sizes.rows) & (len(partition.x) - evaluations < sizes.rows // 2)
+        wanted = jnp.minimum(sizes.step, sizes.rows - counts)
+        return jnp.where(too_late, 1e-6 * priority, priority), wanted
+
+    def afford(self, wanted: Int[Array, " b"], remaining: Int[Array, " b"]) -> Int[Array, " b"]:
+        return jnp.where(remaining > 0, jnp.minimum(wanted, remaining), -1)
+
+    def sample(self, cell: Cell, key: PRNGKeyArray, count: int) -> Float[Array, "count d"]:
+        """Let the model choose where it can be trusted, and else continue a Sobol' sequence.
+
+        In many dimensions a poor model crowds its points into the centre, and biases the mean.
+        """
+        (rows, inputs), held = cell.x.shape, jnp.sum(cell.used)
+        worst = jnp.argmax(cell.estimate.error)
+        memory = member(cell.estimate.memory, worst)
+        few_inputs = inputs <= 3
+
+        def by_model() -> Array:
+            total = max(CANDIDATES, 8 * count)
+            candidates = sobol(jax.random.fold_in(key, held), jnp.arange(total), inputs, total)
+            probes = jnp.asarray((np.arange(count) % 3 == 2) & few_inputs)
+            sample, model = (
+                member(_samples(cell), worst),
+                (memory["position"], memory["coefficients"]),
+            )
+            return surrogate.best_points(sample, *model, candidates, probes)
+
+        def in_sequence() -> Array:
+            return sobol(key, held + jnp.arange(count), inputs, rows + count)
+
+        trusted = (few_inputs | (memory["unexplained"] < 0.01)) & (cell.estimate.error[worst] > 0)
+        return jax.lax.cond(trusted, by_model, in_sequence)
+
+    def revise(self, cells: Cell, gained: Int[Array, " b"], opening: Bool[Array, ""]) -> Revision:
+        (rows, inputs), counts = cells.x.shape[1:], jnp.sum(cells.used, axis=1)
+        bytes_each = 8 * rows**2 * (8 + 4 * inputs)
+        forced = (counts > 0) & (gained == 0)
+        divisible = forced | (~opening & (counts >= 2 * _least(rows, inputs) + 2))
+        axes, cuts, gains = map_wanted(_best_cut, cells, divisible, bytes_each)
+        # A refit can win back what the parts lose under the whole's parameters, in few dimensions.
+        tried = forced | (divisible & (gains > -counts / inputs**3))
+
+        def parts(cell: Cell, axis: Array, cut: Array) -> surrogate.Sample:
+            halves = (cell.half(axis, cut, np.bool_(upper)) for upper in (False, True))
+            return stack(*map(_samples, (cell, *halves)))
+
+        wanted = jnp.stack([gained > 0, tried, tried], axis=1)[..., None]
+        wanted = jnp.broadcast_to(wanted, (len(gained), 3, cells.y.shape[2]))
+        samples = jax.vmap(parts)(cells, axes, cuts)
+        fits, positions = map_wanted(surrogate.fit, samples, wanted, 2 * bytes_each)
+        evidence = jnp.sum(fits.evidence, axis=2) @ np.array([-1.0, 1.0, 1.0])
+        split = forced | (tried & (evidence > SPLIT_EVIDENCE))
+        return jax.vmap(_revision)(cells.estimate, split, axes, cuts, fits, positions)
+
+
+def _revision(
+    before: Estimate, split: Array, axis: Array, cut: Array, fits: surrogate.Fit, positions: Array
+) -> Revision:
+    """The whole's estimate or the parts', with errors that allow for how the last one fared.
+
+    Refining stops where the error happens to be underestimated. The change that new points bring
+    is an honest test of the last error bar, so a region's variance is scaled by its record.
+    """
+    shares = jnp.where(split, jnp.array([0.0, cut, 1 - cut]), np.array([1.0, 0.0, 0.0]))
+    surprise = before.memory["surprise"]
+    score = (shares @ fits.mean - before.mean) / before.error
+    score = jnp.where(
+        before.error > 0, jnp.minimum(score**2 * jnp.maximum(surprise, 1), 50), surprise
+    )
+    surprise = (surprise + score) / 2
+    inherited = jnp.where(split, INHERITED**2 * jnp.maximum(fits.variance[0], 0.0), 0.0)
+    errors = jnp.sqrt(jnp.maximum(surprise, 1) * (fits.variance + inherited))
+    memory = {
+        "positions": positions,
+        "position": fits.position,
+        "coefficients": fits.coefficients,
+        "unexplained": fits.unexplained,
+        "surprise": jnp.broadcast_to(surprise, errors.shape),
+    }
+    whole, lower, upper = (member(Estimate(fits.mean, errors, memory), part) for part in range(3))
+    return Revision(split, axis, cut, select(split, lower, whole), upper)
+
+
+def _best_cut(cell: Cell) -> tuple[Array, Array, Array]:
+    """The axis whose halves gain most evidence under the last fit, with its cut and that gain."""
+    cuts, memory = jnp.clip(0.5, *cell.cut_limits(_least(*cell.x.shape))), cell.estimate.memory
+    upper = (cell.x >= cuts).T
+    parts = cell.used & jnp.concatenate([cell.used[None], ~upper, upper])
+    each = _samples(cell), memory["position"], memory["coefficients"]
+    evidence = jax.lax.map(lambda one: surrogate.evidence_of_parts(*one, parts), each).sum(axis=0)
+    gains = jnp.nan_to_num(evidence[1:].reshape(2, -1).sum(axis=0) - evidence[0])
+    axis = jnp.argmax(gains)
+    return axis, cuts[axis], gains[axis]
+
+
+def _least(rows: int, inputs: int) -> int:
+    """The fewest points that a part is left with."""
+    return min(3 * inputs + 2, rows // 2)
+
+
+def _samples(cell: Cell) -> surrogate.Sample:
+    """One for each output."""
+    return jax.vmap(lambda y, start: surrogate.Sample(cell.x, y, cell.used, cell.outer, start))(
+        cell.y.T, cell.estimate.memory["positions"]
+    )

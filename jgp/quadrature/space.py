@@ -1,0 +1,63 @@
+"""The user's inputs as the image of the unit cube: a box, or independent distributions."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jgp.emulator.distributions import Distributions, as_distributions, quantiles
+from jgp.runtime.checks import as_bounds
+from jgp.runtime.errors import InputError
+from jgp.runtime.precision import is_traced
+
+EPSILON = 2.0**-52
+
+
+class Space(NamedTuple):
+    """Under a distribution, the box is that of the probabilities."""
+
+    bounds: Float[Array, "d 2"]
+    distribution: Distributions | None
+
+    @classmethod
+    def of(cls, bounds: ArrayLike | None, distribution: Any) -> "Space":
+        if (bounds is None) == (distribution is None):
+            raise InputError("Give either bounds or a distribution.")
+        if distribution is None:
+            return cls(as_bounds(bounds), None)
+        laws = as_distributions(distribution)
+        return cls(np.tile([0.0, 1.0], (len(laws), 1)), laws)
+
+    @property
+    def inputs(self) -> int:
+        return len(self.bounds)
+
+    @property
+    def width(self) -> Float[Array, " d"]:
+        return self.bounds[:, 1] - self.bounds[:, 0]
+
+    @property
+    def volume(self) -> Float[Array, ""]:
+        return self.width.prod()
+
+    @property
+    def finest(self) -> Float[Array, " d"]:
+        """The share of each side that still holds a few thousand floating-point numbers."""
+        return (4096 * EPSILON * abs(self.bounds).max(axis=1) / self.width).clip(0, 0.5)
+
+    def points(self, unit: Float[Array, "m d"]) -> Float[Array, "m d"]:
+        """Points in the user's units, which rounding never puts on the boundary."""
+        low, high = self.bounds.T
+        gap = EPSILON * abs(self.bounds).max(axis=1)
+        return self._quantiles((low + self.width * unit).clip(low + gap, high - gap))
+
+    def corners(self, unit: Float[Array, "m d"]) -> Float[Array, "m d"]:
+        """Corners of regions in the user's units. Under a distribution they may be infinite."""
+        library: Any = jnp if is_traced(unit, self.bounds) else np
+        low, high = self.bounds.T
+        with np.errstate(all="ignore"):
+            return self._quantiles(library.where(unit == 1, high, low + self.width * unit))
+
+    def _quantiles(self, x: Float[Array, "m d"]) -> Float[Array, "m d"]:
+        return x if self.distribution is None else quantiles(self.distribution, x)
