@@ -1,1 +1,40 @@
-"""The jgp command."""
+"""The jgp command. Nothing imports JAX or SciPy until a command needs them."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jgp.cli.arguments import build_parser
+from jgp.cli.cache import use_compilation_cache
+from jgp.cli.streams import prepare_streams, tell, warning_printer
+from jgp.runtime.errors import FitError, InputError, JgpWarning
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    prepare_streams()
+    options = build_parser().parse_args(arguments)
+    use_compilation_cache()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", JgpWarning)
+            warnings.filterwarnings("ignore", ".*persistent compilation cache")
+            warnings.showwarning = warning_printer()
+            from jgp.cli import commands
+
+            getattr(commands, options.command)(options)
+        sys.stdout.flush()
+    except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        tell("interrupted")
+        return 130
+    except OSError as error:
+        tell(f"error: {error.filename}: {error.strerror}." if error.filename else f"error: {error}")
+        return 1
+    except (FitError, ImportError, InputError, MemoryError) as error:
+        tell(f"error: {str(error) or type(error).__name__}")
+        return 1
+    return 0

@@ -1,5 +1,6 @@
 """The fitted emulator."""
 
+import os
 from typing import Any
 
 import equinox as eqx
@@ -7,15 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jgp.emulator import prediction
+from jgp.emulator import export, integration, prediction, sensitivity, validation
+from jgp.emulator.integration import Integral
 from jgp.emulator.mixture import Mixture
 from jgp.emulator.names import Names, values_of
 from jgp.emulator.prediction import Prediction
+from jgp.emulator.sensitivity import Sensitivity
 from jgp.emulator.summary import summarise
+from jgp.emulator.validation import Validation
 from jgp.inference import Diagnostics, Draws, Inference
+from jgp.inference.diagnostics import FATAL
 from jgp.model.model import Model
-from jgp.runtime.checks import KeyLike, as_count, as_key, as_points
-from jgp.runtime.errors import InputError
+from jgp.model.preparation import as_runs
+from jgp.runtime.checks import KeyLike, as_count, as_floats, as_key, as_points
+from jgp.runtime.errors import FitError, InputError
 from jgp.runtime.precision import in_float64, is_traced, public_arrays, require_float64
 from jgp.runtime.settings import Settings
 
@@ -41,6 +47,7 @@ class Options(Settings):
     output_name: str | None
 
 
+# Refitting and saving build emulators, so the methods that need them import them when called.
 class Emulator(eqx.Module):
     """A simulator's posterior given its runs: an immutable pytree, made by `jgp.fit`.
 
@@ -116,15 +123,116 @@ class Emulator(eqx.Module):
         self.require_single()
         return prediction.leave_one_out(self.mixture, len(self.y))
 
-    def as_points(self, x: ArrayLike, name: str = "x") -> Float[Array, "m d"]:
-        """New points, checked, with named columns put in the order of the runs'."""
+    @in_float64
+    def validate(
+        self,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+        key: KeyLike = 0,
+    ) -> Validation:
+        """Compare predictions with held-out runs, or else each run with its `leave_one_out`.
+
+        The key serves the reference distribution of held-out runs' Mahalanobis distance.
+        """
+        self.require_concrete("validate")
+        if x is None and y is None:
+            predicted = [(np.arange(len(self.y)), self.leave_one_out())]
+            return validation.compare("leave-one-out", self.y, self.y, predicted, level)
+        if x is None or y is None:
+            raise InputError("Held-out runs need both x and y.")
+        points, outputs = self.as_runs(x, y)
+        predicted = [(np.arange(len(outputs)), self.predict(points))]
+        result = validation.compare("hold-out", self.y, outputs, predicted, level)
+        return validation.with_joint(result, self.mixture, points, as_key(key))
+
+    @in_float64
+    def cross_validate(
+        self, folds: int = 5, *, level: float = 0.95, key: KeyLike = 0, progress: bool | None = None
+    ) -> Validation:
+        """Predict each random fold from a fresh fit to the others."""
+        from jgp.emulator.refitting import cross_validate
+
+        self.require_concrete("cross_validate")
+        return cross_validate(self, as_count(folds, "folds", 2), level, as_key(key), progress)
+
+    @in_float64
+    def sensitivity(
+        self, *, level: float = 0.95, key: KeyLike = 0, count: int = 256, points: int = 256
+    ) -> Sensitivity:
+        """Sobol' indices and main effects, for inputs independent and uniform in `bounds`.
+
+        Args:
+            level: of the credible intervals.
+            key: a JAX key or an integer.
+            count: how many sample paths of the posterior to analyse.
+            points: the size of each of the two Sobol' samples behind what is not found exactly.
+        """
+        self.require_concrete("sensitivity")
+        count, points = as_count(count, "count", 2), as_count(points, "points", 2)
+        names = self.input_names
+        return sensitivity.analyse(self.mixture, names, level, as_key(key), count, points)
+
+    def integrate(self, bounds: ArrayLike | None = None, *, distribution: Any = None) -> Integral:
+        """The integral of the output over a box, by default `bounds`, or its expectation.
+
+        `distribution` is the law of every input, or a list of one for each: a SciPy distribution,
+        a prior or an inverse CDF.
+        """
+        return integration.integrate(self, bounds, distribution=distribution)
+
+    @in_float64
+    def update(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        key: KeyLike = 0,
+        *,
+        noise_variance: ArrayLike | None = None,
+        refit: bool = True,
+        progress: bool | None = None,
+    ) -> "Emulator":
+        """A new emulator of the old runs and these, by the same method.
+
+        With `refit=False` it keeps the draws and the bounds, and only conditions on the runs.
+        """
+        from jgp.emulator.refitting import update
+
+        return update(self, x, y, as_key(key), noise_variance, refit, progress)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write one file, whole or not at all, for `jgp.load`."""
+        from jgp.emulator.saving import save
+
+        save(self, path)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ holds them, with the inputs' names as a coordinate."""
+        self.require_concrete("to_arviz")
+        return export.to_arviz(self)
+
+    def as_runs(self, x: ArrayLike, y: ArrayLike) -> tuple[Float[Array, "m d"], Float[Array, " m"]]:
+        """New runs, checked. A table with several outputs gives the one with this name."""
+        name = self.options.output_name
+        outputs = as_floats(values_of(y, "y", [name] if name else None), "y")
+        points = self.as_points(x, outside=True)
+        return as_runs(points, outputs if outputs.ndim else outputs[None])
+
+    def as_points(
+        self, x: ArrayLike, name: str = "x", outside: bool = False
+    ) -> Float[Array, "m d"]:
+        """New points, checked, with named columns put in the order of the runs'.
+
+        `outside` lets them leave the bounds even if the kernel is valid only inside.
+        """
         self.require_single()
         names = self.options.input_names
         points = as_points(values_of(x, name, names), name, self.x.shape[1], names)
         if len(points) == 0:
             raise InputError(f"{name} has no rows.")
         domain = self.mixture.runs.domain
-        if self.model.kernel.reach() < np.inf and not is_traced(points, domain):
+        if not outside and self.model.kernel.reach() < np.inf and not is_traced(points, domain):
             (low, high), active = np.asarray(domain.bounds).T, np.asarray(domain.active)
             beyond = np.abs(points - (low + high) / 2) > (high - low) * (0.5 + 1e-9)
             for row, column in np.argwhere(beyond & active)[:1]:
@@ -139,6 +247,14 @@ class Emulator(eqx.Module):
         require_float64(self.mixture, "emulator")
         if self.x.ndim != 2:
             raise InputError("This is a stack of emulators. Use it under jax.vmap.")
+
+    def require_concrete(self, method: str) -> None:
+        """Refuse, too, an emulator inside a JAX transformation, or one whose fit failed there."""
+        self.require_single()
+        if is_traced(self):
+            raise InputError(f"Call {method} outside jax.jit, jax.vmap and jax.grad.")
+        if self.diagnostics.status & FATAL:
+            raise FitError(" ".join(self.diagnostics.advice()))
 
     def __repr__(self) -> str:
         if is_traced(self) or self.x.ndim != 2:

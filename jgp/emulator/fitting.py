@@ -1,24 +1,31 @@
 """`jgp.fit`: check the runs, infer the parameters and condition on them."""
 
+import dataclasses
 import difflib
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jaxtyping import ArrayLike
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jgp.emulator.emulator import Emulator, Options, Origin
 from jgp.emulator.mixture import Mixture, mix
 from jgp.emulator.names import names_of, values_of
 from jgp.emulator.presets import PRESETS
+from jgp.emulator.several import Emulators
 from jgp.inference import MCMC, BySize, Draws, Inference, Mode
+from jgp.inference.base import Starts
 from jgp.inference.diagnostics import FATAL
 from jgp.model.model import Model
 from jgp.model.posterior import Posterior
 from jgp.model.preparation import as_runs, prepare
 from jgp.model.unknowns import named
-from jgp.runtime.checks import KeyLike, as_bounds, as_count, as_floats, as_key
+from jgp.runtime.batching import batch_map, batch_size, member
+from jgp.runtime.checks import KeyLike, as_bounds, as_count, as_floats, as_key, require_finite
 from jgp.runtime.errors import FitError, InputError, warn
+from jgp.runtime.loops import progress_bar
 from jgp.runtime.precision import in_float64, is_traced
 
 
@@ -37,22 +44,24 @@ def fit(
     components: int = 64,
     capacity: int | None = None,
     progress: bool | None = None,
-) -> Emulator:
-    """Fit an emulator to the runs of a simulator.
+) -> Emulator | Any:
+    """Fit an emulator to the runs of a simulator, or `Emulators` if y has several columns.
 
     On concrete runs a failure raises or warns. Under `jit` or `vmap` it is the fit's
     `diagnostics.status`.
 
     Args:
         x: one row for each run. A DataFrame or a mapping lends its column names.
-        y: one output for each run.
+        y: one output for each run, or a column for each of several. These are fitted
+            independently, each with the same key.
         preset: a name in `jgp.PRESETS`. The default is `"auto"`.
         bounds: one (low, high) row for each input. The default is the range of x.
         key: a JAX key or an integer.
         model: replaces the preset's model. With no preset, its inference is `MCMC()`, or
             maximum likelihood if its likelihood is the profile or the restricted one.
         inference: replaces the preset's inference.
-        noise_variance: the known variance of the noise in y, for all runs or for each.
+        noise_variance: the known variance of the noise in y: one number, or one for each
+            run, or an array shaped like y.
         starts: rows of unconstrained coordinates that replace the first random starts.
         components: how many of the draws predict.
         capacity: pad the runs to this many rows, so that fits of up to that size share one
@@ -61,18 +70,36 @@ def fit(
     """
     preset, model, inference = choose_method(preset, model, inference)
     input_names, output_names = names_of(x), names_of(y)
-    points, outputs = as_runs(values_of(x, "x"), values_of(y, "y"), input_names)
-    origin = Origin(
-        model,
-        points,
-        outputs,
-        None if bounds is None else as_bounds(bounds, points.shape[1]),
-        None if noise_variance is None else as_floats(noise_variance, "noise_variance"),
-    )
+    points, outputs = values_of(x, "x"), as_floats(values_of(y, "y"), "y")
+    noise = None if noise_variance is None else as_floats(noise_variance, "noise_variance")
+
+    def origin_of(outputs: Any, noise: Any) -> Origin:
+        runs = as_runs(points, outputs, input_names)
+        box = None if bounds is None else as_bounds(bounds, runs[0].shape[1])
+        return Origin(model, *runs, box, noise)
+
     components = as_count(components, "components")
+    capacity = None if capacity is None else as_count(capacity, "capacity")
     output_name = output_names[0] if output_names else None
     options = Options(preset, inference, components, capacity, input_names, output_name)
-    return infer(origin, options, as_key(key), starts, progress)
+    if outputs.ndim != 2 or outputs.shape[1] < 2:
+        return infer(origin_of(outputs, noise), options, as_key(key), starts, progress)
+    names = output_names or tuple(f"y{index + 1}" for index in range(outputs.shape[1]))
+    if outputs.shape[:1] != as_floats(points, "x").shape[:1]:
+        origin_of(outputs, noise)  # raises, with both shapes
+    origins = [origin_of(*column) for column in split_outputs(outputs, noise, names)]
+    each = [dataclasses.replace(options, output_name=name) for name in names]
+    return infer_several(origins, each, as_key(key), [starts] * len(names), progress)
+
+
+def split_outputs(
+    y: Float[Array, "n k"], noise: Float[Array, "..."] | None, names: Sequence[str]
+) -> list[tuple[Float[Array, " n"], Any]]:
+    """Each output with its noise variance."""
+    require_finite(y, "y", names)
+    if noise is not None and noise.shape == y.shape:
+        return list(zip(y.T, noise.T, strict=True))
+    return [(column, noise) for column in y.T]
 
 
 def choose_method(
@@ -115,9 +142,68 @@ def infer(
 ) -> Emulator:
     """Fit checked runs."""
     posterior, inference = posterior_of(origin, options), options.inference
+    _warn_if_cheaper(inference, posterior)
+    draws = inference.run(posterior, key, _as_starts(starts, posterior), progress)
+    return judged(assemble(origin, options, posterior, draws))
+
+
+def infer_several(
+    origins: Sequence[Origin],
+    options: Sequence[Options],
+    key: PRNGKeyArray,
+    starts: Sequence[ArrayLike | None],
+    progress: bool | None,
+) -> Emulators:
+    """Fit outputs that share their sites and their method, with one compilation.
+
+    They go to the device a batch at a time, so that a long run can be watched and interrupted.
+    """
+    count, inference = len(origins), options[0].inference
+    labels = [f"Output {one.output_name}: " for one in options]
+
+    def problem(index: int) -> tuple[Posterior, Starts]:
+        try:
+            posterior = posterior_of(origins[index], options[index])
+        except InputError as error:
+            raise InputError(f"{labels[index]}{error}") from None
+        return posterior, _as_starts(starts[index], posterior)
+
+    problems = [problem(index) for index in range(count)]
+    first = problems[0][0]
+    _warn_if_cheaper(inference, first)
+    size = count if is_traced(problems, key) else batch_size(count, 8 * first.bytes_each)
+    members = []
+    with progress_bar("Fitting", progress, total=count, unit=" outputs") as bar:
+        for start in range(0, count, size):
+            batch = [problems[min(index, count - 1)] for index in range(start, start + size)]
+            draws = _run_batch(inference, batch, key)
+            for index in range(start, min(start + size, count)):
+                own = member(draws, index - start)
+                emulator = assemble(origins[index], options[index], problems[index][0], own)
+                members.append(judged(emulator, labels[index]))
+                bar.update()
+    return Emulators(tuple(members))
+
+
+@jax.jit
+def _run_batch(
+    inference: Inference, problems: list[tuple[Posterior, Starts]], key: PRNGKeyArray
+) -> Draws:
+    def run(problem: tuple[Posterior, Starts]) -> Draws:
+        return inference.run(problem[0], key, problem[1], False)
+
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *problems)
+    return batch_map(run, stacked, 8 * problems[0][0].bytes_each)
+
+
+def _as_starts(starts: ArrayLike | None, posterior: Posterior) -> Starts:
     first = None if starts is None else as_floats(starts, "starts")
     if first is not None and first.shape[1:] != (posterior.size,):
         raise InputError(f"starts has shape {first.shape}, but must be (starts, {posterior.size}).")
+    return first
+
+
+def _warn_if_cheaper(inference: Inference, posterior: Posterior) -> None:
     if isinstance(inference, BySize):
         chosen = inference.choose(posterior)
         if isinstance(inference.small, MCMC) and isinstance(chosen, Mode):
@@ -126,13 +212,15 @@ def infer(
                 "may be narrow. Pass inference=jgp.inference.MCMC() to sample all the same, or "
                 "preset='fast' to accept this."
             )
-    draws = inference.run(posterior, key, first, progress)
-    emulator = assemble(origin, options, posterior, draws)
+
+
+def judged(emulator: Emulator, label: str = "") -> Emulator:
+    """Raise or warn as the diagnostics of a concrete fit advise."""
     if not is_traced(emulator.diagnostics):
         if emulator.diagnostics.status & FATAL:
-            raise FitError(" ".join(emulator.diagnostics.advice()))
+            raise FitError(label + " ".join(emulator.diagnostics.advice()))
         for advice in emulator.diagnostics.advice():
-            warn(advice)
+            warn(label + advice)
     return emulator
 
 

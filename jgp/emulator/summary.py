@@ -9,11 +9,10 @@ def summarise(emulator: Any) -> str:
     """The method, the median of each parameter, and the diagnostics."""
     count, inputs = emulator.x.shape
     chains, draws = emulator.sampled.log_weights.shape
-    method = emulator.options.preset or type(emulator.model.kernel).__name__
+    method = f" ({emulator.options.preset})" if emulator.options.preset else ""
     extent = "the mode" if chains * draws == 1 else f"medians of {chains} × {draws} draws"
-    title = (
-        f"Emulator of {emulator.output_name} ({method}): {count} runs, {inputs} inputs, {extent}"
-    )
+    sizes = f"{count} runs, {inputs} input{'s' * (inputs != 1)}"
+    title = f"Emulator of {emulator.output_name}{method}: {sizes}, {extent}"
     medians = parameter_medians(emulator)
     each = {name: values for name, values in medians.items() if values.ndim}
     width = max(map(len, (*emulator.input_names, "input")))

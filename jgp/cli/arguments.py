@@ -1,0 +1,106 @@
+"""The commands and their options."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import jgp
+from jgp.cli.streams import tell
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        tell(f"error: {message}. See '{self.prog} --help'.")
+        self.exit(2)
+
+
+def _checked(kind: type, valid: Callable[[Any], bool], wanted: str) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            if valid(value := kind(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"must be {wanted}, not {text!r}")
+
+    return convert
+
+
+def _whole(least: int, most: int) -> Callable[[str], int]:
+    return _checked(int, lambda value: least <= value <= most, f"from {least} to {most}")
+
+
+def _columns(purpose: str) -> dict[str, Any]:
+    return {"action": "append", "metavar": "COLUMN[,...]", "help": purpose}
+
+
+_ARGUMENTS: dict[str, dict[str, Any]] = {
+    "table": {"metavar": "TABLE", "help": "a text table or an .xlsx file; - is standard input"},
+    "emulator": {"metavar": "EMULATOR", "help": "a file that --save wrote"},
+    "source": {
+        "metavar": "RANGES|EMULATOR",
+        "help": "a table with the columns name, low and high; or a saved emulator, for more runs",
+    },
+    "--runs": {"type": _whole(1, 10_000), "metavar": "N", "help": "how many"},
+    "--output": _columns("the outputs"),
+    "--inputs": _columns("the inputs (default: those in --ranges, or the other numeric columns)"),
+    "--ignore": _columns("columns that are not inputs"),
+    "--ranges": {"metavar": "TABLE", "help": "name, low and high (default: the span of the runs)"},
+    "--preset": {"default": "auto", "help": "auto (the default), fast, or a paper's method"},
+    "--save": {"metavar": "FILE", "help": "where to keep the emulator"},
+    "--report": {"metavar": "FILE", "help": "a page of figures for each output: .pdf, .png, .svg"},
+    "--folds": {"type": _whole(2, 10_000), "metavar": "K", "help": "refit to K random folds"},
+    "--level": {
+        "type": _checked(float, lambda value: 0 < value < 1, "between 0 and 1"),
+        "default": 0.95,
+        "help": "the probability of the intervals (default: 0.95)",
+    },
+    "--key": {"type": _whole(0, 2**32 - 1), "default": 0, "help": "the random seed (default: 0)"},
+    "--json": {"action": "store_true", "help": "write JSON"},
+}
+_READING: dict[str, dict[str, Any]] = {
+    "--where": {
+        "action": "append",
+        "metavar": "NAME=VALUE",
+        "help": "keep only these rows; NAME!=VALUE drops them",
+    },
+    "--encoding": {"help": "such as cp1251"},
+    "--delimiter": {"help": "what separates the cells"},
+    "--decimal": {"metavar": "point|comma", "help": "the decimal mark"},
+    "--sheet": {"help": "the sheet of a workbook"},
+}
+
+# A command's purpose and its arguments. "!" makes an option required, and "?" a file optional.
+_COMMANDS = {
+    "design": ("choose runs to make", "source --runs! --output --key"),
+    "fit": (
+        "fit an emulator to a table of runs",
+        "table --output! --inputs --ignore --ranges --preset --save --report --level --key",
+    ),
+    "update": ("add runs to an emulator", "emulator table --save! --report --level --key"),
+    "predict": ("predict at the rows of a table", "emulator table --output --level"),
+    "validate": (
+        "check an emulator on held-out runs, or else on its own",
+        "emulator table? --output --folds --report --level --key",
+    ),
+    "sensitivity": ("find which inputs matter", "emulator --output --level --key"),
+    "integrate": ("find the mean output over the ranges", "emulator --output --level"),
+}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jgp", description="Design, emulate and integrate a simulator's runs.")
+    parser.add_argument("--version", action="version", version=f"jgp {jgp.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (purpose, arguments) in _COMMANDS.items():
+        command = commands.add_parser(
+            name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False
+        )
+        for word in [*arguments.split(), "--json"]:
+            marked: Any = {"!": {"required": True}, "?": {"nargs": "?"}}.get(word[-1], {})
+            command.add_argument(word.rstrip("!?"), **_ARGUMENTS[word.rstrip("!?")], **marked)
+        if "table" in arguments or "source" in arguments:
+            group = command.add_argument_group("reading tables")
+            for flag, settings in _READING.items():
+                group.add_argument(flag, **settings)
+    return parser

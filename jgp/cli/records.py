@@ -1,0 +1,39 @@
+"""Results as the fields of the commands' JSON."""
+
+import dataclasses
+from typing import Any
+
+
+def fit_record(emulator: Any) -> dict[str, Any]:
+    from jgp.emulator.summary import parameter_medians
+
+    diagnostics, names = dict(vars(emulator.diagnostics)), emulator.input_names
+    del diagnostics["code"], diagnostics["failed_starts"]
+    return {
+        "preset": emulator.options.preset,
+        "runs": len(emulator.y),
+        "bounds": dict(zip(names, emulator.bounds, strict=True)),
+        "parameters": {
+            name: dict(zip(names, values, strict=True)) if values.ndim else values
+            for name, values in parameter_medians(emulator).items()
+        },
+        "diagnostics": {"status": emulator.diagnostics.status.name, **diagnostics},
+    }
+
+
+def validation_record(validation: Any) -> dict[str, Any]:
+    figures = ("method", "level", "rmse", "normalised_rmse", "coverage")
+    each_run = ("observed", "mean", "std", "low", "high", "standardised_errors")
+    record = {name: getattr(validation, name) for name in (*figures, *each_run)}
+    return {**record, "joint": validation.joint and dataclasses.asdict(validation.joint)}
+
+
+def sensitivity_record(sensitivity: Any) -> dict[str, Any]:
+    estimates = ("first_order", "total", "pairwise", "main_effects")
+    return {
+        "inputs": sensitivity.input_names,
+        "level": sensitivity.level,
+        "inert": sensitivity.inert,
+        **{name: getattr(sensitivity, name)._asdict() for name in estimates},
+        "grid": sensitivity.grid,
+    }

@@ -1,0 +1,45 @@
+"""The file of figures that --report asks for."""
+
+import importlib.util
+import io
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jgp
+from jgp.runtime.errors import InputError
+
+
+def check_report(path: str | None) -> None:
+    if path is None:
+        return
+    if Path(path).suffix.lower() not in (".pdf", ".png", ".svg"):
+        raise InputError(f"--report must end in .pdf, .png or .svg, not {path!r}.")
+    if importlib.util.find_spec("matplotlib") is None:
+        raise InputError("--report needs Matplotlib: pip install 'jgp[plot]'.")
+
+
+def write_report(options: Namespace, checked: list[tuple[Any, Any]]) -> None:
+    """A page for each emulator and its validation. In an image they lie one below another."""
+    from matplotlib.backends.backend_pdf import PdfPages
+    from matplotlib.figure import Figure
+
+    from jgp.emulator.files import write_whole
+    from jgp.plot.pages import PAGE
+
+    def draw(figure: Any, emulator: Any, validation: Any) -> Any:
+        sensitivity = emulator.sensitivity(level=options.level, key=options.key)
+        return jgp.plot.report(emulator, validation, sensitivity, figure=figure)
+
+    content, kind = io.BytesIO(), Path(options.report).suffix.lower()[1:]
+    if kind == "pdf":
+        with PdfPages(content) as pages:
+            for pair in checked:
+                pages.savefig(draw(Figure(PAGE, layout="constrained"), *pair))
+    else:
+        figure = Figure((PAGE[0], PAGE[1] * len(checked)), layout="constrained")
+        parts = figure.subfigures(len(checked), squeeze=False)[:, 0]
+        for part, pair in zip(parts, checked, strict=True):
+            draw(part, *pair)
+        figure.savefig(content, format=kind, dpi=min(130, 5000 // len(checked)))
+    write_whole(options.report, content.getvalue())

@@ -1,0 +1,45 @@
+"""Data go to standard output, and messages, a line each, to standard error."""
+
+import io
+import json
+import math
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+
+def prepare_streams() -> None:
+    """Write files and pipes in UTF-8, and never fail on a name that a terminal cannot show."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="replace")
+
+
+def tell(message: str) -> None:
+    print("jgp:", " ".join(message.splitlines()), file=sys.stderr)
+
+
+def warning_printer() -> Callable[..., None]:
+    """A `warnings.showwarning` that gives each message once."""
+    seen = set()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            tell(f"warning: {message}")
+
+    return show
+
+
+def print_json(data: Mapping[str, Any]) -> None:
+    """Standard JSON, in which a number that is not finite is null."""
+    print(json.dumps(_plain(data), indent=2, ensure_ascii=False, allow_nan=False))
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {name: _plain(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

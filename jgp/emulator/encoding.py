@@ -1,0 +1,76 @@
+"""Models, inferences and arrays as JSON values, and back, without running anything from a file."""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jgp import inference, kernels, model, priors
+from jgp.runtime.errors import InputError
+
+CLASSES = {
+    f"{layer.__name__.removeprefix('jgp.')}.{name}": getattr(layer, name)
+    for layer in (priors, kernels, model, inference)
+    for name in layer.__all__
+    if dataclasses.is_dataclass(getattr(layer, name)) and name != "Posterior"
+}
+"""The only classes that a file can name. Their names and their fields' are part of the format."""
+
+_NAMES = {cls: name for name, cls in CLASSES.items()}
+_DTYPES = {"f": "float64", "i": "int64", "u": "int64", "b": "bool"}
+
+
+class NewerFormat(InputError):
+    """A file names something that this version of jgp does not have."""
+
+
+def encode(value: Any, parts: dict[str, Any]) -> Any:
+    """A JSON value. What the user defined is added to `parts`, and only its name is stored."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list | tuple):
+        return [encode(entry, parts) for entry in value]
+    if isinstance(value, np.ndarray | jax.Array):
+        array = np.asarray(value)
+        entries = [one if math.isfinite(one) else str(one) for one in array.ravel().tolist()]
+        return {"array": entries, "shape": array.shape, "dtype": _DTYPES[array.dtype.kind]}
+    if type(value) in _NAMES:
+        fields = {name: encode(getattr(value, name), parts) for name in _arguments(type(value))}
+        return {"class": _NAMES[type(value)], "fields": fields}
+    name = stem = getattr(value, "__name__", type(value).__name__).strip("<>")
+    while parts.setdefault(name, value) is not value:
+        name = f"{stem}_{len(parts) + 1}"
+    return {"part": name}
+
+
+def decode(value: Any, parts: Mapping[str, Any]) -> Any:
+    """The inverse of `encode`. A field that the file lacks takes its default."""
+    if isinstance(value, list):
+        return tuple(decode(entry, parts) for entry in value)
+    if not isinstance(value, dict):
+        return value
+    if "float" in value:
+        return float(value["float"])
+    if "array" in value:
+        dtype = _DTYPES[value["dtype"][0]]
+        return np.array(value["array"], dtype).reshape(value["shape"])
+    if "part" in value:
+        return parts[value["part"]]
+    name, fields = value["class"], value["fields"]
+    if name not in CLASSES:
+        raise NewerFormat(f"the class {name}")
+    for field in sorted(set(fields) - set(_arguments(CLASSES[name]))):
+        raise NewerFormat(f"the field {field} of {name}")
+    return CLASSES[name](**{field: decode(entry, parts) for field, entry in fields.items()})
+
+
+def _arguments(cls: Any) -> list[str]:
+    return list(inspect.signature(cls.__init__).parameters)[1:]

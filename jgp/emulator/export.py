@@ -1,0 +1,30 @@
+"""An emulator's draws, for ArviZ."""
+
+from typing import Any
+
+import numpy as np
+
+
+def to_arviz(emulator: Any) -> Any:
+    """`InferenceData` before ArviZ 1.0, and a `DataTree` since.
+
+    ArviZ weights draws equally, so `sample_stats` carries their `log_weight`.
+    """
+    try:
+        import arviz
+    except ImportError:
+        raise ImportError("This needs ArviZ: pip install 'jgp[arviz]'.") from None
+    groups = {
+        "posterior": {name: np.asarray(values) for name, values in emulator.draws.items()},
+        "sample_stats": {"log_weight": np.asarray(emulator.sampled.log_weights)},
+        "observed_data": {"y": np.asarray(emulator.y)},
+        "constant_data": {"x": np.asarray(emulator.x)},
+    }
+    dims = {name: ["input"] for name, values in emulator.draws.items() if values.ndim == 3}
+    labels = {
+        "coords": {"input": list(emulator.input_names)},
+        "dims": {**dims, "y": ["run"], "x": ["run", "input"]},
+    }
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, **labels)
+    return arviz.from_dict(groups, **labels)

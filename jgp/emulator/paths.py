@@ -1,0 +1,78 @@
+"""Sample paths of the posterior on a product grid, without ever listing the grid. Pure.
+
+A path of the prior is a sum of products of independent one-dimensional paths, which has the
+kernel's covariance exactly. Kriging its residuals makes it a path of the posterior (Matheron's
+rule). The result is again a sum of products, so each input needs only one small table.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jgp.emulator.marginals import safe_root
+from jgp.model.conditioning import Conditioned
+from jgp.model.factorisation import cholesky, solve_lower
+from jgp.model.runs import Runs
+from jgp.runtime.batching import batch_map
+
+FEATURES = 128  # products in a path of the prior
+
+
+class Paths(NamedTuple):
+    """A path's latent value at nodes (a₁, …) is f(x)ᵀ·trend + Σᵣ weightsᵣ ∏ⱼ tables[j, aⱼ, r]."""
+
+    tables: Float[Array, "d q R"]
+    weights: Float[Array, "count R"]
+    trend: Float[Array, "count k"]
+
+
+class Noise(NamedTuple):
+    """The random numbers behind some paths. NumPy draws them, since JAX's take long to compile."""
+
+    signs: Int[np.ndarray, "d 1+q+N features"]
+    weights: Float[np.ndarray, "features count"]
+    errors: Float[np.ndarray, "N count"]
+    stretch: Float[np.ndarray, " count"]
+
+    @classmethod
+    def draw(
+        cls, random: np.random.Generator, runs: Runs, nodes: int, degrees: float, count: int
+    ) -> "Noise":
+        rows, inputs = runs.x.shape
+        return cls(
+            2 * random.integers(2, size=(inputs, 1 + nodes + rows, FEATURES), dtype=np.int8) - 1,
+            random.normal(size=(FEATURES, count)) / FEATURES**0.5,
+            random.normal(size=(rows, count)),
+            degrees / random.chisquare(degrees, count),
+        )
+
+
+def make_paths(
+    component: Conditioned, runs: Runs, grid: Float[Array, "d q"], noise: Noise
+) -> Paths:
+    """Paths of the smooth surface, on the product of the rows of a grid in the unit cube."""
+    nodes, rows = grid.shape[1], len(runs.y)
+
+    def tabulate(one_input: Any) -> tuple[Array, Array]:
+        factor, own_nodes, sites, signs = one_input
+        # Signs, with the middle first, keep a long-ranged path near ±1, so products stay tame.
+        points = jnp.concatenate([jnp.full(1, 0.5), own_nodes, sites])
+        correlation = factor.value(points[:, None], points)
+        paths = cholesky(correlation + 1e-12 * jnp.eye(len(points))) @ signs
+        return jnp.hstack([correlation[1:-rows, -rows:], paths[1:-rows]]), paths[-rows:]
+
+    each_input = component.model.kernel, grid, runs.x.T, noise.signs
+    tables, at_sites = batch_map(tabulate, each_input, 32 * (nodes + rows) ** 2)
+
+    fitted, scale = component.factorisation, safe_root(component.variance * noise.stretch)
+    excess = jnp.sum(fitted.lower**2, axis=1, keepdims=True) - 1  # the nugget and known noise
+    prior, errors = scale * noise.weights, scale * safe_root(excess) * noise.errors
+    simulated = jnp.where(runs.used[:, None], jnp.prod(at_sites, axis=0) @ prior + errors, 0.0)
+
+    residual = fitted.residual[:, None] - solve_lower(fitted.lower, simulated)
+    shift = solve_lower(fitted.gram_lower, fitted.orthonormal_basis.T @ residual, transpose=True)
+    shift *= component.model.predictor != "plug-in"
+    kriging = solve_lower(fitted.lower, residual - fitted.basis @ shift, transpose=True)
+    return Paths(tables, jnp.vstack([kriging, prior]).T, fitted.coefficients + shift.T)

@@ -1,0 +1,125 @@
+"""Fitting an emulator's method again, to more runs or to fewer."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jgp.emulator import validation
+from jgp.emulator.emulator import Emulator, Origin
+from jgp.emulator.fitting import (
+    assemble,
+    infer,
+    infer_several,
+    judged,
+    posterior_of,
+    split_outputs,
+)
+from jgp.emulator.several import Emulators
+from jgp.emulator.validation import Validation
+from jgp.model.preparation import as_runs
+from jgp.runtime.checks import as_floats, as_probability
+from jgp.runtime.errors import InputError
+from jgp.runtime.loops import progress_bar
+from jgp.runtime.precision import is_traced
+
+
+def update(
+    emulator: Emulator,
+    x: ArrayLike,
+    y: ArrayLike,
+    key: PRNGKeyArray,
+    noise_variance: ArrayLike | None,
+    refit: bool,
+    progress: bool | None,
+) -> Emulator:
+    """See `Emulator.update`."""
+    origin, options = _extended(emulator, x, y, noise_variance), emulator.options
+    if refit:
+        return infer(origin, options, key, _warm_start(emulator), progress)
+    origin = dataclasses.replace(origin, bounds=_settled_bounds(emulator))
+    return judged(assemble(origin, options, posterior_of(origin, options), emulator.sampled))
+
+
+def update_several(
+    emulators: Emulators,
+    x: ArrayLike,
+    y: ArrayLike,
+    key: PRNGKeyArray,
+    noise_variance: ArrayLike | None,
+    refit: bool,
+    progress: bool | None,
+) -> Emulators:
+    """See `Emulators.update`."""
+    noise = None if noise_variance is None else as_floats(noise_variance, "noise_variance")
+    columns = split_outputs(emulators.as_outputs(y), noise, emulators.output_names)
+    each = list(zip(emulators, columns, strict=True))
+    if not refit:
+        return Emulators(tuple(update(one, x, y, key, v, False, False) for one, (y, v) in each))
+    origins = [_extended(one, x, *column) for one, column in each]
+    options, starts = [one.options for one in emulators], list(map(_warm_start, emulators))
+    return infer_several(origins, options, key, starts, progress)
+
+
+def cross_validate(
+    emulator: Emulator, folds: int, level: float, key: PRNGKeyArray, progress: bool | None
+) -> Validation:
+    """See `Emulator.cross_validate`. A run and its exact repeats share a fold."""
+    as_probability(level, "level")
+    origin, runs = emulator.origin, emulator.mixture.runs
+    x, y, noise = np.asarray(origin.x), np.asarray(origin.y), origin.noise_variance
+    distinct, run = np.unique(np.asarray(runs.original)[: len(y)], return_inverse=True)
+    if folds > len(distinct):
+        raise InputError(f"There are {folds} folds, but only {len(distinct)} distinct runs.")
+    fold = np.asarray(jax.random.permutation(key, len(distinct)))[run] % folds
+    options = dataclasses.replace(emulator.options, capacity=len(runs.y))  # so none compiles
+    bounds, predicted = _settled_bounds(emulator), []
+    for index in progress_bar("Cross-validating", progress, iterable=range(folds), unit=" folds"):
+        kept = fold != index
+        kept_noise = None if noise is None else _each_run(noise, len(y))[kept]
+        rest = Origin(origin.model, x[kept], y[kept], bounds, kept_noise)
+        fitted = infer(rest, options, key, None, False)
+        predicted.append((np.flatnonzero(~kept), fitted.predict(x[~kept])))
+    return validation.compare(f"{folds}-fold", y, y, predicted, level)
+
+
+def _extended(emulator: Emulator, x: ArrayLike, y: ArrayLike, noise: Any) -> Origin:
+    origin, (points, outputs) = emulator.origin, emulator.as_runs(x, y)
+    if origin.noise_variance is None and noise is not None:
+        raise InputError("The first runs had no noise_variance. Fit all the runs with jgp.fit.")
+    if noise is None and np.ndim(origin.noise_variance):
+        raise InputError("The first runs had a noise_variance each, so the new runs need theirs.")
+    if noise is None:
+        noise = origin.noise_variance
+    else:
+        before = _each_run(origin.noise_variance, len(origin.y))
+        noise = _join(before, _each_run(noise, len(outputs)))
+    runs = as_runs(_join(origin.x, points), _join(origin.y, outputs))
+    return Origin(origin.model, *runs, origin.bounds, noise)
+
+
+def _each_run(noise_variance: Any, count: int) -> Float[Array, " n"]:
+    noise = as_floats(noise_variance, "noise_variance")
+    if noise.shape not in ((), (count,), (count, 1)):
+        raise InputError(f"noise_variance has shape {noise.shape}, but there are {count} runs.")
+    return noise.reshape(-1) + np.zeros(count)
+
+
+def _join(*parts: Any) -> Any:
+    return (jnp if is_traced(parts) else np).concatenate(parts)
+
+
+def _warm_start(emulator: Emulator) -> Float[Array, "1 p"]:
+    """One old draw. The other starts stay random, since new runs may favour another mode."""
+    draws = emulator.sampled
+    return draws.positions[0, draws.log_weights[0].argmax()][None]
+
+
+def _settled_bounds(emulator: Emulator) -> Float[Array, "d 2"]:
+    """The box in which the parameters have their meaning, widened where it has no width."""
+    bounds = emulator.bounds
+    empty = bounds[:, :1] == bounds[:, 1:]
+    return bounds + empty * (1 + abs(bounds)) * np.array([-0.5, 0.5])

@@ -1,0 +1,126 @@
+"""Which inputs matter: Sobol' indices and main effects, with their credible intervals."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jgp.emulator.anova import Anova, decompose
+from jgp.emulator.mixture import Mixture
+from jgp.emulator.paths import Noise, Paths, make_paths
+from jgp.runtime.batching import batch_map, member
+from jgp.runtime.checks import as_probability
+from jgp.runtime.errors import FitError
+
+INERT = 0.001  # the share of the variance below which an input counts as inert
+NOTABLE = 0.01  # the share above which the summary lists a pair
+LEAST_ROUNDS = 8  # so that even one draw of the parameters has many features of the prior
+
+
+class Estimate(NamedTuple):
+    """A posterior mean and its central credible interval."""
+
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity:
+    """Shares of the variance of the output, on the scale of y.
+
+    Attributes:
+        first_order: (d,) the share of each input alone.
+        total: (d,) that of each input with all its interactions.
+        pairwise: (d, d) that of each pair's interaction, without their first-order shares.
+        main_effects: (d, q) the mean output with one input held at each value in its `grid` row.
+    """
+
+    input_names: tuple[str, ...]
+    level: float
+    first_order: Estimate
+    total: Estimate
+    pairwise: Estimate
+    main_effects: Estimate
+    grid: Float[np.ndarray, "d q"]
+
+    @property
+    def inert(self) -> tuple[str, ...]:
+        """The inputs whose whole interval for the total index is below 0.1%."""
+        return tuple(self.input_names[index] for index in np.flatnonzero(self.total.high < INERT))
+
+    def __repr__(self) -> str:
+        def cell(estimate: Estimate, *index: int) -> str:
+            return "{:.3f} ({:.3f} to {:.3f})".format(*(part[index] for part in estimate))
+
+        names, width = self.input_names, max(map(len, (*self.input_names, "input")))
+        lines = [
+            f"Sobol' indices, with {100 * self.level:g}% credible intervals",
+            f"  {'input':<{width}}  {'first order':<22}  total",
+        ]
+        for j in np.argsort(-self.total.mean, kind="stable"):
+            lines.append(
+                f"  {names[j]:<{width}}  {cell(self.first_order, j)}  {cell(self.total, j)}"
+            )
+        notable = np.argwhere(np.triu(self.pairwise.mean) >= NOTABLE)
+        for j, k in sorted(notable, key=lambda pair: -self.pairwise.mean[*pair]):
+            lines.append(f"  {names[j]} × {names[k]}: {cell(self.pairwise, j, k)}")
+        return "\n".join([*lines, f"  inert: {', '.join(self.inert) or 'none'}"])
+
+
+def analyse(
+    mixture: Mixture,
+    names: tuple[str, ...],
+    level: float,
+    key: PRNGKeyArray,
+    count: int,
+    points: int,
+) -> Sensitivity:
+    """See `Emulator.sensitivity`."""
+    from scipy.stats import qmc  # Slow to import.
+
+    level, domain = float(as_probability(level, "level")), jax.device_get(mixture.runs.domain)
+    # With few inputs the runs can resolve more detail along each.
+    nodes, masses = np.polynomial.legendre.leggauss(max(32, 256 // len(names)))
+    grid = np.where(domain.active[:, None], (nodes + 1) / 2, 0.5)
+    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    sobol = qmc.Sobol(2 * len(names), rng=random).random_base2((points - 1).bit_length())
+    digits = (sobol.T * 2**30).astype(int).reshape(len(names), 2, -1)
+    rounds = min(count, max(len(mixture.weights), LEAST_ROUNDS))
+    each, degrees = -(-count // rounds), float(mixture.student.degrees)
+    found = []
+    for chosen in np.searchsorted(np.cumsum(mixture.weights), (np.arange(rounds) + 0.5) / rounds):
+        noise = Noise.draw(random, mixture.runs, len(nodes), degrees, each)
+        # A digital shift gives each path its own points, so that their errors average out.
+        shifted = (digits ^ random.integers(2**30, size=(each, len(names), 2, 1))) / 2**30
+        at = np.searchsorted(np.cumsum(masses / 2)[:-1], shifted).reshape(each, len(names), -1)
+        found.append(jax.device_get(_analyse(mixture, chosen, grid, masses / 2, noise, at)))
+    estimates = []
+    for values in map(np.concatenate, zip(*found, strict=True)):
+        if not np.isfinite(values).all():
+            raise FitError("The sample paths are not finite. Check that the kernel is valid.")
+        interval = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        estimates.append(Estimate(np.mean(values, axis=0), *interval))
+    first, total, pairwise, main = estimates
+    return Sensitivity(names, level, first, total, pairwise, main, domain.from_unit(grid.T).T)
+
+
+@jax.jit
+def _analyse(
+    mixture: Mixture,
+    chosen: Int[Array, ""],
+    grid: Float[Array, "d q"],
+    masses: Float[Array, " q"],
+    noise: Noise,
+    points: Int[Array, "count d P"],
+) -> Anova:
+    """Some paths of one component."""
+    runs, component = mixture.runs, member(mixture.components, chosen)
+    tables, weights, trend = make_paths(component, runs, grid, noise)
+
+    def one_path(own: tuple[Array, Array, Array]) -> Anova:
+        return decompose(Paths(tables, *own[:2]), component.link, runs, grid, masses, own[2])
+
+    return batch_map(one_path, (weights, trend, points), 32 * points[0].size * tables.shape[-1])

@@ -1,0 +1,194 @@
+"""How predictions compare with runs that they did not see (Bastos and O'Hagan, 2009)."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+from scipy.linalg import lapack, solve_triangular
+from scipy.special import ndtri
+
+from jgp.emulator.mixture import Mixture
+from jgp.emulator.prediction import Prediction
+from jgp.model.conditioning import Conditioned
+from jgp.model.output import Link
+from jgp.runtime.batching import member
+from jgp.runtime.checks import as_probability
+
+Vector = Float[np.ndarray, " m"]
+
+MOST_JOINT = 500  # held-out runs in the joint diagnostics, whose time grows as the cube
+REPLICATES = 2000  # draws behind the reference distribution of the Mahalanobis distance
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Joint:
+    """Held-out errors taken together, allowing for their correlation.
+
+    Attributes:
+        pivot_order: the held-out rows, each the least certain given those before it.
+        pivoted_errors: their uncorrelated errors of variance 1. Large ones early point to a
+            wrong variance, and large ones late to a wrong correlation.
+        mahalanobis: the sum of their squares, whose expectation is their number.
+        reference: the central interval in which the emulator expects that sum.
+        p_value: the chance of a larger sum. Near 0 the emulator is too sure, and near 1 too shy.
+    """
+
+    pivot_order: Int[np.ndarray, " m"]
+    pivoted_errors: Vector
+    mahalanobis: float
+    reference: tuple[float, float]
+    p_value: float
+
+    def __repr__(self) -> str:
+        low, high = self.reference
+        return (
+            f"Mahalanobis distance {self.mahalanobis:.4g} over {len(self.pivot_order)} runs "
+            f"(expected {low:.4g} to {high:.4g}, p = {self.p_value:.3f})"
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """Observed outputs beside their predictions, in the order of the runs.
+
+    Attributes:
+        low, high: the central interval of probability `level`.
+        normal_scores: Φ⁻¹ of each run's predictive distribution function. They are standard
+            normal if the emulator is right, however skewed its predictions.
+        baseline: the RMSE of predicting by the mean of the runs that were fitted.
+        joint: for held-out runs, the diagnostics that allow for correlation.
+    """
+
+    method: str
+    level: float
+    baseline: float
+    observed: Vector
+    mean: Vector
+    std: Vector
+    low: Vector
+    high: Vector
+    normal_scores: Vector
+    log_prob: Vector
+    joint: Joint | None = None
+
+    @property
+    def errors(self) -> Vector:
+        return self.observed - self.mean
+
+    @property
+    def standardised_errors(self) -> Vector:
+        """Each error over its standard deviation. An exact prediction has 0."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(self._exact, 0.0, self.errors / self.std)
+
+    @property
+    def rmse(self) -> float:
+        return _root_mean_square(self.errors)
+
+    @property
+    def normalised_rmse(self) -> float:
+        """The RMSE over `baseline`: 0 is perfect, and 1 no better than a constant."""
+        if self._exact.all():
+            return 0.0
+        return self.rmse / self.baseline if self.baseline else np.inf
+
+    @property
+    def covered(self) -> np.ndarray:
+        """Whether each run lies in its interval."""
+        return (self.low <= self.observed) & (self.observed <= self.high) | self._exact
+
+    @property
+    def coverage(self) -> float:
+        return float(np.mean(self.covered))
+
+    @property
+    def _exact(self) -> np.ndarray:
+        return np.abs(self.errors) <= 1e-14 * np.max(np.abs(self.observed))
+
+    def __repr__(self) -> str:
+        line = (
+            f"{self.method}: RMSE {self.rmse:.4g} (normalised {self.normalised_rmse:.3g}), "
+            f"{100 * self.level:g}% intervals cover {self.covered.sum()} of {len(self.observed)} "
+            f"runs ({self.coverage:.0%})"
+        )
+        return line if self.joint is None else f"{line}\n{self.joint}"
+
+
+def compare(
+    method: str,
+    fitted: Vector,
+    observed: Vector,
+    predicted: Sequence[tuple[Int[np.ndarray, " rows"], Prediction]],
+    level: float,
+) -> Validation:
+    """Compare outputs with predictions, each of which is for the given rows of them."""
+    observed, level = np.asarray(observed), float(as_probability(level, "level"))
+    columns = np.empty((6, len(observed)))
+    for rows, prediction in predicted:
+        own, std = observed[rows], prediction.std
+        scores = np.where(std > 0, ndtri(np.clip(prediction.cdf(own), 1e-15, 1 - 1e-15)), 0.0)
+        interval = prediction.interval(level)
+        columns[:, rows] = prediction.mean, std, *interval, scores, prediction.log_prob(own)
+    baseline = _root_mean_square(observed - np.mean(np.asarray(fitted)))
+    return Validation(method, level, baseline, observed, *columns)
+
+
+def with_joint(
+    result: Validation, mixture: Mixture, x: Float[Array, "m d"], key: PRNGKeyArray
+) -> Validation:
+    """Add the pivoted errors and the Mahalanobis distance of held-out runs.
+
+    For one draw of the parameters the distance has Bastos and O'Hagan's scaled F distribution.
+    A mixture has no such law, so its reference is simulated. Where the predictive variance is
+    zero or infinite there is no distance.
+    """
+    rows = np.linspace(0, len(x) - 1, min(len(x), MOST_JOINT)).round().astype(int)
+    moments = _joint_errors(mixture, x[rows], result.observed[rows], key)
+    errors, covariance = jax.device_get(moments)
+    if not (np.isfinite(covariance).all() and covariance.any()):
+        return result
+    lower, pivots, rank, _ = lapack.dpstrf(covariance, lower=True)
+    order = pivots[:rank] - 1
+    pivoted = solve_triangular(lower[:rank, :rank], errors.T[order], lower=True)
+    distance, *replicates = np.sum(pivoted**2, axis=0)
+    low, high = np.quantile(replicates, [(1 - result.level) / 2, (1 + result.level) / 2])
+    p_value = float(np.mean(np.array(replicates) >= distance))
+    joint = Joint(rows[order], pivoted[:, 0], float(distance), (float(low), float(high)), p_value)
+    return dataclasses.replace(result, joint=joint)
+
+
+@jax.jit
+def _joint_errors(
+    mixture: Mixture, x: Float[Array, "m d"], y: Float[Array, " m"], key: PRNGKeyArray
+) -> tuple[Float[Array, "1+replicates m"], Float[Array, "m m"]]:
+    """The errors of y and of replicates of it, and their covariance by the law of total variance.
+
+    Under an output transform they are on the latent scale of the draw with the median exponent,
+    to which the delta method carries the others.
+    """
+    runs, links = mixture.runs, mixture.components.link
+    exponents = getattr(links, "exponent", links.scale)
+    common: Link = member(links, jnp.argsort(exponents)[len(exponents) // 2])
+    unit = runs.domain.to_unit(x)
+
+    def moments(component: Conditioned) -> tuple[Array, Array]:
+        projection = component.at(runs, unit)
+        covariance = projection.covariance(component.model.kernel.cross(unit, unit))
+        covariance += (1e-12 + component.nugget) * jnp.eye(len(x))  # the floor that `sample` has
+        median = component.link.inverse(projection.mean)
+        slope = jnp.exp(common.log_slope(median) - component.link.log_slope(median))
+        scale = component.variance * mixture.student.variance
+        return common.forward(median), scale * slope[:, None] * covariance * slope
+
+    means, covariances = mixture.map(moments, len(x))
+    mean = mixture.weights @ means
+    between = (means - mean).T * mixture.weights @ (means - mean)
+    outputs = jnp.vstack([y, mixture.sample(key, x, REPLICATES, True)])
+    return common.forward(outputs) - mean, jnp.tensordot(mixture.weights, covariances, 1) + between
+
+
+def _root_mean_square(values: Vector) -> float:
+    return float(np.hypot.reduce(np.abs(values)) / np.sqrt(len(values)))

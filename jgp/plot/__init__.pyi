@@ -1,0 +1,11 @@
+from .chains import traces as traces
+from .checking import pivoted_errors as pivoted_errors
+from .checking import predicted_against_observed as predicted_against_observed
+from .checking import quantile_quantile as quantile_quantile
+from .comparison import box_plots as box_plots
+from .effects import main_effects as main_effects
+from .effects import sobol_indices as sobol_indices
+from .pages import report as report
+from .sites import projections as projections
+from .surface import contour as contour
+from .surface import slice_along as slice_along

@@ -1,0 +1,82 @@
+"""An emulator's predictions along one input or two, with the others held fixed."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from jgp.emulator.emulator import Emulator
+from jgp.plot.canvas import BAND, axes_or_new, literal, require_one_output
+from jgp.runtime.errors import InputError
+
+
+def slice_along(
+    emulator: Emulator, along: str | int = 0, at: Any = None, *, level: float = 0.95, ax: Any = None
+) -> Any:
+    """The prediction and its band along one input, with any runs that lie on that line.
+
+    Args:
+        along: an input's name or index.
+        at: a point on the line, or a mapping of some inputs' values. The default is the middle.
+    """
+    index, point = _index(emulator, along), _point(emulator, at)
+    on_line = np.all(np.delete(emulator.x == point, index, axis=1), axis=1)
+    values = np.union1d(np.linspace(*emulator.bounds[index], 200), emulator.x[on_line, index])
+    points = np.tile(point, (len(values), 1))
+    points[:, index] = values
+    prediction, ax = emulator.predict(points), axes_or_new(ax)
+    ax.fill_between(values, *prediction.interval(level), **BAND)
+    ax.plot(values, prediction.mean)
+    ax.plot(emulator.x[on_line, index], emulator.y[on_line], "k.")
+    ax.set(xlabel=literal(emulator.input_names[index]), ylabel=literal(emulator.output_name))
+    return ax
+
+
+def contour(
+    emulator: Emulator,
+    first: str | int = 0,
+    second: str | int = 1,
+    at: Any = None,
+    *,
+    quantity: Literal["mean", "std"] = "mean",
+    ax: Any = None,
+) -> Any:
+    """The predictive mean or standard deviation over two inputs, and the runs projected on them.
+
+    `at` fixes the other inputs, as for `slice_along`.
+    """
+    pair = [_index(emulator, first), _index(emulator, second)]
+    if pair[0] == pair[1] or quantity not in ("mean", "std"):
+        raise InputError("A contour needs two different inputs, and quantity 'mean' or 'std'.")
+    grid = np.meshgrid(*np.linspace(*emulator.bounds[pair].T, 64).T)
+    points = np.tile(_point(emulator, at), (grid[0].size, 1))
+    points[:, pair] = np.reshape(grid, (2, -1)).T
+    heights, ax = getattr(emulator.predict(points), quantity), axes_or_new(ax)
+    filled = ax.contourf(*grid, heights.reshape(grid[0].shape), 14)
+    ax.figure.colorbar(filled, ax=ax, label=f"{quantity} of {literal(emulator.output_name)}")
+    ax.scatter(*emulator.x[:, pair].T, s=14, color="white", edgecolor="black", linewidth=0.5)
+    xlabel, ylabel = (literal(emulator.input_names[index]) for index in pair)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax
+
+
+def _index(emulator: Emulator, chosen: str | int) -> int:
+    names = require_one_output(emulator).input_names
+    if chosen in names:
+        return names.index(chosen)
+    if isinstance(chosen, numbers.Integral) and -len(names) <= int(chosen) < len(names):
+        return int(chosen) % len(names)
+    raise InputError(f"There is no input {chosen!r}. The inputs are {list(names)}.")
+
+
+def _point(emulator: Emulator, at: Any) -> np.ndarray:
+    point = np.mean(emulator.bounds, axis=1)
+    if isinstance(at, Mapping):
+        for name, value in at.items():
+            point[_index(emulator, name)] = value
+    elif at is not None:
+        point, *others = np.asarray(emulator.as_points(at, "at"))
+        if others:
+            raise InputError(f"at must be one point, not {1 + len(others)}.")
+    return point
