@@ -1,0 +1,128 @@
+"""What makes two sources, or two methods, the same: a description that outlives the process."""
+
+import contextlib
+import dataclasses
+import dis
+import functools
+import hashlib
+import inspect
+import sys
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+Description = dict[str, str]
+
+# Bytecode changes with Python, so each version keeps its digest under a name of its own.
+CODE = f"code (Python {sys.version_info.major}.{sys.version_info.minor})"
+
+
+def describe(thing: Any) -> Description:
+    """Each part of an object by its path. Arrays and code appear as digests."""
+    return {path.lstrip(".") or "kind": text for path, text in _parts(thing, "", ())}
+
+
+def differences(stored: Description, given: Description) -> list[str]:
+    """The parts that both have and that differ. So a setting added by a later jgp is no change."""
+    return [
+        f"{path} is {given[path]}, but was {text}"
+        for path, text in stored.items()
+        if given.get(path, text) != text
+    ]
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def _parts(thing: Any, path: str, parents: tuple[int, ...]) -> Iterator[tuple[str, str]]:
+    if id(thing) not in parents:
+        text, children = _open(thing)
+        yield path, text
+        for name, child in children.items():
+            yield from _parts(child, f"{path}.{name}", (*parents, id(thing)))
+
+
+def _open(thing: Any) -> tuple[str, Mapping[Any, Any]]:
+    """What a thing is, and its parts."""
+    if isinstance(thing, np.generic):
+        thing = thing.item()
+    if isinstance(thing, float) and thing.is_integer() and abs(thing) < 2**53:
+        thing = int(thing)
+    if isinstance(thing, str | bytes | int | float | range | None):
+        return repr(thing), {}
+    if isinstance(thing, jax.Array) and jax.dtypes.issubdtype(thing.dtype, jax.dtypes.prng_key):
+        thing = jax.random.key_data(thing)
+    if isinstance(thing, np.ndarray | jax.Array) and thing.dtype.kind in "fiub":
+        content = np.asarray(thing, "<f8").tobytes()
+        return f"an array of shape {thing.shape} and digest {_digest(content)}", {}
+    if isinstance(thing, list | tuple):
+        return f"a sequence of {len(thing)}", dict(enumerate(thing))
+    if isinstance(thing, Mapping):
+        return f"a mapping of {sorted(map(str, thing))}", thing
+    if isinstance(thing, functools.partial):
+        return "partial", {"function": thing.func, "args": thing.args, "keywords": thing.keywords}
+    if isinstance(thing, types.MethodType):
+        return thing.__name__, {"function": thing.__func__, "self": thing.__self__}
+    if isinstance(thing, type | types.ModuleType):
+        return thing.__name__, {}
+    if isinstance(thing := inspect.unwrap(thing), types.FunctionType):
+        return f"function {thing.__name__}", {} if _in_library(thing) else _function_parts(thing)
+    return getattr(thing, "__name__", type(thing).__name__), _instance_parts(thing)
+
+
+def _in_library(thing: Any) -> bool:
+    """Installed code is known by its name alone, so that an upgrade does not end a study."""
+    module = getattr(thing, "__module__", None) or "builtins"
+    installed = "-packages" in (getattr(sys.modules.get(module), "__file__", None) or "")
+    return installed or module.split(".")[0] in {"jgp", *sys.stdlib_module_names}
+
+
+def _instance_parts(thing: Any) -> dict[str, Any]:
+    kind, call = type(thing), inspect.getattr_static(type(thing), "__call__", None)
+    if dataclasses.is_dataclass(kind):
+        fields = (field.name for field in dataclasses.fields(kind) if field.compare)
+        parts = {name: getattr(thing, name) for name in fields}
+    else:
+        parts = {} if _in_library(kind) else _steady(getattr(thing, "__dict__", {}))
+    if _in_library(kind) or not isinstance(call, types.FunctionType):
+        return parts
+    changed = _names(call.__code__, "STORE_ATTR")
+    return {name: part for name, part in parts.items() if name not in changed} | {"call": call}
+
+
+def _function_parts(function: types.FunctionType) -> dict[str, Any]:
+    """A user's function is its code, its defaults, and the outer values that it only reads."""
+    code, outer = function.__code__, function.__globals__
+    read = {name: outer[name] for name in sorted(_names(code, "LOAD_GLOBAL")) if name in outer}
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # its variable may not be assigned yet
+            read[name] = cell.cell_contents
+    changed = _names(code, "STORE_GLOBAL") | _names(code, "STORE_DEREF")
+    for name, parameter in inspect.signature(function).parameters.items():
+        if parameter.default is not parameter.empty:
+            read[name] = parameter.default
+    steps = [(step.opname, _operand(step.argval)) for step in _instructions(code)]
+    kept = _steady({name: value for name, value in read.items() if name not in changed})
+    return kept | {CODE: _digest(repr(steps).encode())}
+
+
+def _steady(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Without lists, dicts and sets, which as often hold a log or a cache as a setting."""
+    return {name: one for name, one in values.items() if not isinstance(one, list | dict | set)}
+
+
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    for step in dis.get_instructions(code):
+        yield from _instructions(step.argval) if inspect.iscode(step.argval) else [step]
+
+
+def _names(code: types.CodeType, operation: str) -> set[str]:
+    return {step.argval for step in _instructions(code) if step.opname == operation}
+
+
+def _operand(value: Any) -> Any:
+    return sorted(map(repr, value)) if isinstance(value, frozenset) else value

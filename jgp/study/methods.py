@@ -1,0 +1,271 @@
+"""What a study compares. A method turns a batch of replicates into one row for each."""
+
+import inspect
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jgp.emulator.fitting import choose_method
+from jgp.emulator.presets import Preset
+from jgp.inference import Diagnostics, Inference
+from jgp.inference.diagnostics import FATAL
+from jgp.kernels import Factor
+from jgp.model import Model
+from jgp.model.preparation import expand_model
+from jgp.quadrature import integrate, rounds
+from jgp.quadrature.integrator import METHODS
+from jgp.runtime.checks import as_count, as_floats
+from jgp.runtime.errors import FitError, InputError
+from jgp.study.metrics import Forecast, integral_scores, normal_forecast, prediction_scores
+from jgp.study.sources import Integrals, Replicate, Source, as_outputs, name_of
+from jgp.study.step import Record, Step
+from jgp.study.table import Row
+from jgp.study.workers import Hardware
+
+
+class Trial(NamedTuple):
+    """What a source drew for one repeat, and the key that every method gets for it."""
+
+    repeat: int
+    key: int
+    drawn: Any
+
+
+class Method:
+    """A way to emulate or to integrate. Unless it says otherwise, it takes one trial at a time."""
+
+    name: str
+
+    def check(self, source: Source) -> None:
+        """Raise before the study begins if no replicate of this source could succeed."""
+        if isinstance(source, Integrals):
+            raise InputError(f"{self.name!r} emulates, but {source.name!r} is an integral.")
+
+    def batch_size(self, trial: Trial, count: int, hardware: Hardware) -> int:
+        return 1
+
+    def score(self, trials: list[Trial], level: float, size: int, memory: int) -> list[Row]:
+        raise NotImplementedError
+
+
+@dataclass(eq=False, init=False)
+class Fit(Method):
+    """`jgp.fit` with these arguments, and then a prediction of the test runs.
+
+    Args:
+        record: a JAX function from the emulator to a dict of further columns. A vector named
+            theta gives the columns theta_1, theta_2 and so on.
+    """
+
+    step: Step
+
+    def __init__(
+        self,
+        preset: str | None = None,
+        *,
+        model: Model | None = None,
+        inference: Inference | None = None,
+        components: int = 64,
+        noise_variance: float | None = None,
+        record: Record | None = None,
+    ) -> None:
+        unchanged, model, inference = choose_method(preset, model, inference)
+        self.name = (
+            unchanged or f"{preset or type(model.kernel).__name__}-{type(inference).__name__}"
+        )
+        if noise_variance is not None:
+            noise_variance = float(as_outputs(noise_variance, 1, "noise_variance")[0])
+            if noise_variance < 0:
+                raise InputError(f"noise_variance must be at least 0, not {noise_variance}.")
+        components = as_count(components, "components")
+        self.step = Step(model, inference, components, noise_variance, _as_record(record))
+
+    def check(self, source: Source) -> None:
+        super().check(source)
+        expand_model(self.step.model, len(source.bounds))
+
+    def batch_size(self, trial: Trial, count: int, hardware: Hardware) -> int:
+        return self.step.batch_size(trial.drawn, count, hardware)
+
+    def score(self, trials: list[Trial], level: float, size: int, memory: int) -> list[Row]:
+        members = [(trial.drawn, trial.key, level) for trial in trials]
+        outcomes, seconds = self.step.run(members, size, memory)
+        return [
+            _fitted_row(trial.drawn, level, seconds, *outcome)
+            for trial, outcome in zip(trials, outcomes, strict=True)
+        ]
+
+
+@dataclass(eq=False)
+class Predictor(Method):
+    """Any Python function from (x, y, x_test) to means, or to normal means and deviations."""
+
+    function: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        self.name = name_of(self.function)
+
+    def score(self, trials: list[Trial], level: float, size: int, memory: int) -> list[Row]:
+        x, y, x_test, y_test, _ = replicate = trials[0].drawn
+        start = time.perf_counter()
+        answer = self.function(x.copy(), y.copy(), x_test.copy())  # other methods share them
+        seconds = time.perf_counter() - start
+        forecast = _as_forecast(answer, y_test, level)
+        return [_predicted_row(replicate, forecast, level) | {"seconds": seconds}]
+
+
+@dataclass(eq=False, init=False)
+class Integrate(Method):
+    """`jgp.integrate` with this method and these options.
+
+    Args:
+        method: as `jgp.integrate` takes it; or any function from (f, bounds, budget, key) to an
+            estimate, or to an estimate and its standard error.
+        record: a function from the result to a dict of further columns.
+    """
+
+    method: rounds.Method | Callable[..., Any]
+    options: dict[str, Any]
+    record: Callable[[Any], dict[str, Any]] | None
+
+    def __init__(
+        self,
+        method: str | rounds.Method | Callable[..., Any] = "auto",
+        *,
+        record: Callable[[Any], dict[str, Any]] | None = None,
+        **options: Any,
+    ) -> None:
+        self.name = method if isinstance(method, str) else name_of(method)
+        chosen = METHODS.get(method) if isinstance(method, str) else method
+        if not (isinstance(chosen, rounds.Method) or callable(chosen)):
+            raise InputError(f"{method!r} does not integrate. The names are {', '.join(METHODS)}.")
+        if not callable(chosen):
+            try:
+                inspect.signature(integrate).bind(*range(5), progress=False, **options)
+            except TypeError as error:
+                raise InputError(f"The options do not suit jgp.integrate: {error}.") from None
+        self.method, self.options, self.record = chosen, options, _as_record(record)
+
+    def check(self, source: Source) -> None:
+        if not isinstance(source, Integrals):
+            raise InputError(f"{self.name!r} integrates, but {source.name!r} is not an integral.")
+
+    def score(self, trials: list[Trial], level: float, size: int, memory: int) -> list[Row]:
+        (_, key, problem), sizes = trials[0], []
+
+        def counted(x: Any) -> Any:
+            sizes.append(len(x))
+            return problem.function(x)
+
+        known = problem.exact is not None
+        truth, start = np.array([problem.exact if known else 0.0]), time.perf_counter()
+        if isinstance(self.method, rounds.Method):
+            arguments = problem.function, problem.bounds, problem.budget, self.method, key
+            result = integrate(*arguments, progress=False, **self.options)
+            estimate = as_outputs(result.value, 1, "The estimate")
+            forecast = Forecast(estimate, result.interval(level))
+            reported = {"std_error": result.std_error, "evaluations": result.evaluations}
+        else:
+            result = self.method(
+                counted, problem.bounds.copy(), problem.budget, key, **self.options
+            )
+            forecast = _as_forecast(result, truth, level)
+            reported = {"std_error": result[1]} if isinstance(result, tuple) else {}
+            reported["evaluations"] = sum(sizes)
+        reported["seconds"] = time.perf_counter() - start
+        row = {"inputs": len(problem.bounds), "budget": problem.budget, "value": forecast.mean[0]}
+        row |= (integral_scores(forecast, truth, level) if known else {}) | reported
+        return [_with_recorded(_OK | _columns(row), self.record(result) if self.record else {})]
+
+
+def as_method(method: Any, integrating: bool) -> Method:
+    """A method, from any of the forms that `run` takes."""
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, Model):
+        return Fit(model=method)
+    if isinstance(method, Preset):
+        return Fit(model=method.model, inference=method.inference)
+    if isinstance(method, rounds.Method):
+        return Integrate(method)
+    if isinstance(method, str):
+        return Integrate(method) if integrating else Fit(method)
+    if callable(method) and not isinstance(method, type | Factor):
+        return Integrate(method) if integrating else Predictor(method)
+    raise InputError(
+        f"A method is a name, a jgp.Model, a jgp.study.Fit or Integrate, or a function, "
+        f"not {method!r}."
+    )
+
+
+def failure(error: BaseException) -> Row:
+    return {"status": "failed", "cause": f"{type(error).__name__}: {error}"}
+
+
+_OK: Row = {"status": "ok", "cause": ""}
+
+
+def _fitted_row(
+    replicate: Replicate,
+    level: float,
+    seconds: float,
+    forecast: Forecast,
+    diagnostics: Diagnostics,
+    recorded: dict[str, Any],
+) -> Row:
+    advice = " ".join(diagnostics.advice())
+    if diagnostics.status & FATAL:
+        return failure(FitError(advice))
+    if not np.isfinite(forecast.mean).all() or np.isnan(np.array(forecast.interval)).any():
+        return failure(FitError("The prediction is not finite."))
+    row = _predicted_row(replicate, forecast, level)
+    reported = ("log_likelihood", "rhat", "ess", "evaluations")
+    row |= _columns({name: getattr(diagnostics, name) for name in reported}) | {"seconds": seconds}
+    if advice:
+        row |= {"status": "warning", "cause": advice}
+    return _with_recorded(row, recorded)
+
+
+def _predicted_row(replicate: Replicate, forecast: Forecast, level: float) -> Row:
+    runs, inputs = replicate.x.shape
+    scores = prediction_scores(forecast, replicate.y_test, float(replicate.y.mean()), level)
+    return _OK | _columns({"inputs": inputs, "runs": runs} | scores)
+
+
+def _as_forecast(answer: Any, truth: np.ndarray, level: float) -> Forecast:
+    if not isinstance(answer, tuple):
+        return Forecast(as_outputs(answer, len(truth), "The method's answer"))
+    if len(answer) != 2:
+        raise InputError(f"The method gave {len(answer)} results, not a mean and a deviation.")
+    mean, std = (as_outputs(part, len(truth), "The method's answer") for part in answer)
+    if std.min() < 0:
+        raise InputError("The method gave a negative standard deviation.")
+    return normal_forecast(mean, std, truth, level)
+
+
+def _as_record(record: Any) -> Any:
+    if not (record is None or callable(record)):
+        raise InputError(f"record must be a function that gives a dict of columns, not {record!r}.")
+    return record
+
+
+def _columns(values: dict[str, Any]) -> Row:
+    """Plain Python numbers, with a column for each entry of an array."""
+    row = {}
+    for name, value in values.items():
+        numbers = np.asarray(value)
+        if numbers.dtype.kind not in "iu":
+            numbers = as_floats(value, name)
+        for index, number in np.ndenumerate(numbers):
+            row["_".join([str(name), *(str(place + 1) for place in index)])] = number.item()
+    return row
+
+
+def _with_recorded(row: Row, recorded: dict[str, Any]) -> Row:
+    columns = _columns(dict(recorded))
+    if taken := sorted(columns.keys() & {"source", "method", "repeat", "define", *row}):
+        raise InputError(f"record gives the columns {taken}, which the study has. Rename them.")
+    return row | columns

@@ -1,0 +1,113 @@
+"""The batched step: fit and predict many replicates in one compiled call, on every device."""
+
+import contextlib
+import dataclasses
+import functools
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from jgp.emulator.emulator import Emulator
+from jgp.emulator.fitting import fit
+from jgp.inference import Inference
+from jgp.model import Model
+from jgp.runtime.batching import batch_memory, bucket, member, pad_rows
+from jgp.runtime.precision import in_float64
+from jgp.study.metrics import Forecast
+from jgp.study.sources import Replicate
+from jgp.study.workers import Hardware, once
+
+Record = Callable[[Emulator], dict[str, Any]]
+
+KEPT_STEPS = 64
+_compiled: dict[Any, Future] = {}
+_accelerator = threading.Lock()  # one batch at a time keeps to the memory budget
+
+
+@dataclasses.dataclass(eq=False)
+class Step:
+    """One method of emulation, as a pure function of a replicate."""
+
+    model: Model
+    inference: Inference
+    components: int
+    noise_variance: float | None
+    record: Record | None
+
+    def __call__(self, replicate: Replicate, key: Any, level: Any) -> tuple:
+        x, y, x_test, y_test, bounds = replicate
+        settings = {name: value for name, value in vars(self).items() if name != "record"}
+        emulator = fit(x, y, None, bounds, key, **settings)
+        prediction = emulator.predict(x_test)
+        scored = prediction.mean, prediction.interval(level), prediction.log_prob(y_test)
+        recorded = {} if self.record is None else dict(self.record(emulator))
+        return Forecast(*scored), emulator.diagnostics, recorded
+
+    def batch_size(self, replicate: Replicate, count: int, hardware: Hardware) -> int:
+        """The size of equal batches that share `count` replicates and fit a worker's memory."""
+        (runs, inputs), tests = replicate.x.shape, len(replicate.x_test)
+        square = bucket(runs) ** 2
+        fitting = _lanes(self.inference) * square * (8 + 4 * inputs)
+        predicting = self.components * (square + 8 * tests) + tests * inputs
+        most = hardware.devices * max(1, hardware.memory // (8 * (fitting + predicting)))
+        return -(-count // max(hardware.workers, -(-count // most)))
+
+    def batched(self, each: int, memory: int) -> Any:
+        """The jitted step for `each` replicates on each local device."""
+
+        def on_device(*members: Any) -> Any:
+            with batch_memory(memory // each):  # what is left for a replicate's chains
+                if each > 1:
+                    return jax.vmap(self)(*members)
+                return jax.tree.map(lambda leaf: leaf[None], jax.jit(self)(*member(members, 0)))
+
+        if jax.local_device_count() == 1:
+            return jax.jit(on_device)
+        mesh, split = Mesh(np.array(jax.local_devices()), ("device",)), PartitionSpec("device")
+        sharded = jax.shard_map(
+            on_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+        )
+        return jax.jit(sharded)
+
+    @in_float64
+    def run(self, members: list[tuple], size: int, memory: int) -> tuple[list[Any], float]:
+        """The outcome of each member, and the seconds on a device for each, compilation apart.
+
+        The batch is padded to `size`, so that a short one needs no compilation of its own.
+        """
+        devices = jax.local_device_count()
+        each = -(-size // devices)
+        stacked = jax.tree.map(lambda *leaves: pad_rows(np.stack(leaves), each * devices), *members)
+        shapes = tuple(leaf.shape for leaf in jax.tree.leaves(stacked))
+        for stale in list(_compiled)[:-KEPT_STEPS]:
+            _compiled.pop(stale, None)
+        compiled = once(
+            _compiled,
+            (self._signature, shapes, memory),
+            lambda: self.batched(each, memory).lower(*stacked).compile(),
+        )
+        with contextlib.nullcontext() if jax.default_backend() == "cpu" else _accelerator:
+            start = time.perf_counter()
+            outcomes = jax.device_get(compiled(*stacked))
+            seconds = time.perf_counter() - start
+        return [member(outcomes, index) for index in range(len(members))], seconds / each
+
+    @property
+    def _signature(self) -> tuple:
+        """Equal for equal methods, so that they share a compilation from one study to the next."""
+        leaves, structure = jax.tree.flatten(self.model)
+        values = tuple((np.shape(leaf), np.asarray(leaf, float).tobytes()) for leaf in leaves)
+        return structure, values, self.inference, self.components, self.noise_variance, self.record
+
+
+@functools.cache
+def _lanes(inference: Inference) -> int:
+    """The most chains or starts that an inference runs side by side."""
+    inner = [_lanes(part) for part in vars(inference).values() if isinstance(part, Inference)]
+    return max(getattr(inference, "chains", 1), getattr(inference, "starts", 1), *inner)

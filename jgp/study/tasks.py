@@ -1,0 +1,126 @@
+"""The tasks of a study, and the loop that keeps workers supplied with them.
+
+A replicate is drawn once, by one task. Each method then scores it, in a batch of its own.
+"""
+
+import collections
+import functools
+import hashlib
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jgp.runtime.precision import in_float64
+from jgp.study.methods import Method, Trial, failure
+from jgp.study.sources import Source, seed_from
+from jgp.study.table import Row
+from jgp.study.workers import Workers, killed_its_workers, once, received
+
+Wanted = Mapping[str, Mapping[int, list[str]]]
+"""For each source and repeat, the methods that have no row yet."""
+
+
+@dataclass(eq=False)
+class Stream:
+    """A source with its randomness, which depends on the study's key, its name and the repeat."""
+
+    source: Source
+    name: str
+    key: tuple[int, ...]
+    shared: dict[None, Future] = field(default_factory=dict)
+
+    @in_float64
+    def draw(self, repeat: int) -> Trial:
+        # What is shared ignores the name, so sources in one box are tested at the same points.
+        shared = once(self.shared, None, lambda: self.source.share(self._random(0)))
+        name = int.from_bytes(hashlib.sha256(self.name.encode()).digest()[:16])
+        random = self._random(1, name, repeat)
+        return Trial(repeat, seed_from(random), self.source.draw(shared, random, repeat))
+
+    def _random(self, *identity: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.key, spawn_key=identity))
+
+
+def draw(stream: Stream | bytes, repeat: int) -> Trial | Row:
+    try:
+        return received(stream).draw(repeat)
+    except Exception as error:
+        return failure(error)
+
+
+@in_float64
+def score(method: Method | bytes, trials: list[Trial], *settings: Any) -> list[Row]:
+    try:
+        return received(method).score(trials, *settings)
+    except Exception as error:
+        return [failure(error)] * len(trials)
+
+
+class Feeder:
+    """Submits a few tasks ahead of the workers, so that memory does not grow with the study."""
+
+    def __init__(
+        self, workers: Workers, methods: Mapping[str, Method], level: float, wanted: Wanted
+    ) -> None:
+        self.workers, self.methods, self.level, self.wanted = workers, methods, level, wanted
+        self.sent = {name: workers.send(method) for name, method in methods.items()}
+        self.undrawn = {source: len(repeats) for source, repeats in wanted.items()}
+        self.running: dict[Future, Callable[[Any], list[Row]]] = {}
+        self.batches: dict[tuple, list[Trial]] = collections.defaultdict(list)
+
+    def rows(self, streams: Mapping[str, Stream]) -> Iterator[list[Row]]:
+        """The rows of each task, as soon as it ends."""
+        sent = {name: self.workers.send(streams[name]) for name in self.wanted}
+        draws = ((source, repeat) for source, repeats in self.wanted.items() for repeat in repeats)
+        while True:
+            room = self.workers.queue() - len(self.running)
+            for _, (source, repeat) in zip(range(room), draws, strict=False):
+                future = self.workers.executor.submit(draw, sent[source], repeat)
+                self.running[future] = functools.partial(self._drawn, source, repeat)
+            if not self.running:
+                return
+            done = wait(self.running, return_when=FIRST_COMPLETED).done
+            yield [row for future in done for row in self.running.pop(future)(_outcome(future))]
+
+    def _drawn(self, source: str, repeat: int, outcome: Trial | Row) -> list[Row]:
+        methods, rows = self.wanted[source][repeat], []
+        if isinstance(outcome, Trial):
+            shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(outcome.drawn))
+            for method in methods:
+                self.batches[source, method, shapes].append(outcome)
+        else:
+            rows = [_named(source, method, repeat, outcome) for method in methods]
+        self.undrawn[source] -= 1
+        self._submit_full_batches()
+        return rows
+
+    def _submit_full_batches(self) -> None:
+        hardware = self.workers.hardware
+        for place, trials in list(self.batches.items()):
+            source, method, _ = place
+            size = self.methods[method].batch_size(trials[0], len(self.wanted[source]), hardware)
+            if len(trials) >= size or not self.undrawn[source]:
+                del self.batches[place]
+                arguments = self.sent[method], trials, self.level, size, hardware.memory
+                repeats = [trial.repeat for trial in trials]
+                future = self.workers.executor.submit(score, *arguments)
+                self.running[future] = functools.partial(_scored, source, method, repeats)
+
+
+def _outcome(future: Future) -> Any:
+    """A task that kills its workers has failed. Any other error here is the cluster's own."""
+    error = future.exception()
+    return failure(error) if error and killed_its_workers(error) else future.result()
+
+
+def _scored(source: str, method: str, repeats: list[int], outcome: list[Row] | Row) -> list[Row]:
+    rows = outcome if isinstance(outcome, list) else [outcome] * len(repeats)
+    return [_named(source, method, *pair) for pair in zip(repeats, rows, strict=True)]
+
+
+def _named(source: str, method: str, repeat: int, row: Row) -> Row:
+    return {"source": source, "method": method, "repeat": repeat} | row

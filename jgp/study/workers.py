@@ -1,0 +1,117 @@
+"""Where tasks run: on this machine's threads, or on a Dask cluster. Both are an `Executor`."""
+
+import contextlib
+import functools
+import os
+import pickle
+from collections.abc import Callable, Hashable, Iterator, MutableMapping
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import scipy.linalg  # noqa: F401  It loads JAX's BLAS, which must be there to be limited.
+from threadpoolctl import threadpool_limits
+
+from jgp.runtime.batching import batch_memory, batch_size
+from jgp.runtime.checks import as_count
+from jgp.runtime.errors import InputError
+
+T = TypeVar("T")
+
+CLUSTER_QUEUE = 256  # tasks to keep on a cluster at the least, so that an adaptive one grows
+
+
+class Hardware(NamedTuple):
+    """The devices of one worker, the bytes that a batch may fill on each, and the workers."""
+
+    devices: int
+    memory: int
+    workers: int
+
+
+class Workers(NamedTuple):
+    """An executor, how many tasks keep it busy, and how to wrap what many tasks take."""
+
+    executor: Executor
+    hardware: Hardware
+    queue: Callable[[], int]
+    send: Callable[[Any], Any]
+
+
+@contextlib.contextmanager
+def open_workers(client: Any, threads: int | None) -> Iterator[Workers]:
+    """On leaving, tasks that have not begun are cancelled."""
+    with contextlib.ExitStack() as stack:
+        if client is None:
+            # Compiled calls release the GIL, so threads that share one executable fill the cores.
+            count = cores() if threads is None else as_count(threads, "threads")
+            stack.enter_context(threadpool_limits(1, "blas"))
+            executor: Executor = ThreadPoolExecutor(count, "jgp-study")
+            stack.callback(executor.shutdown, wait=False, cancel_futures=True)
+            hardware = Hardware(*_devices(batch_memory.value), workers=1)
+            yield Workers(executor, hardware, lambda: 2 * count, lambda value: value)
+        else:
+            executor = client.get_executor(pure=False)
+            stack.callback(executor.shutdown, wait=False)
+            devices, memory = executor.submit(_devices, batch_memory.value).result()
+            hardware = Hardware(devices, memory, max(1, len(client.nthreads())))
+
+            def queue() -> int:
+                return max(CLUSTER_QUEUE, 4 * sum(client.nthreads().values()))
+
+            yield Workers(executor, hardware, queue, _pack)
+
+
+def check_client(client: Any, threads: int | None) -> None:
+    if client is not None and not hasattr(client, "get_executor"):
+        raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
+    if client is not None and threads is not None:
+        raise InputError("threads is for this machine. With a client, the cluster sets them.")
+    if threads is not None:
+        as_count(threads, "threads")
+
+
+def received(sent: Any) -> Any:
+    """Undo `send`. A worker keeps one copy, since a fresh copy of a function would compile again."""
+    return _unpack(sent) if isinstance(sent, bytes) else sent
+
+
+def killed_its_workers(error: BaseException) -> bool:
+    """Whether Dask gave a task up, since each worker that took it died."""
+    return type(error).__name__ == "KilledWorker"
+
+
+def cores() -> int:
+    """Those that this process may use, which under a batch system is fewer than there are."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def once(cache: MutableMapping[Any, Future], key: Hashable, make: Callable[[], T]) -> T:
+    """Make a value in the first thread that asks, while the others wait. Errors are not kept."""
+    mine: Future = Future()
+    held = cache.setdefault(key, mine)
+    if held is mine:
+        try:
+            mine.set_result(make())
+        except BaseException as error:
+            cache.pop(key, None)
+            mine.set_exception(error)
+    return held.result()
+
+
+def _devices(memory: int | None) -> tuple[int, int]:
+    with batch_memory(memory):
+        return jax.local_device_count(), batch_size(2**62, bytes_each=1)
+
+
+def _pack(value: Any) -> bytes:
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(value)
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(f"A source or method cannot go to the cluster: {error}.") from None
+
+
+_unpack = functools.lru_cache(64)(pickle.loads)
