@@ -1,13 +1,6 @@
 """Choosing the runs. A design is an (n, d) array in the user's units."""
 
-from jgp.design.latin import generalised_latin_hypercube, latin_hypercube, permute_columns
-from jgp.design.regular import factorial, halton, sobol
+import lazy_loader
 
-__all__ = [
-    "factorial",
-    "generalised_latin_hypercube",
-    "halton",
-    "latin_hypercube",
-    "permute_columns",
-    "sobol",
-]
+# Names load on first use, so that a Latin hypercube never waits for the emulator's imports.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

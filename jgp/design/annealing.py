@@ -18,7 +18,7 @@ Others = Float[np.ndarray, "n others"]
 Gaps = Float[np.ndarray, "2 m n"]
 
 PAIRS_AT_ONCE = 2**14  # so that a step stays in the cache
-SWEEPS = 300
+SWEEPS = 200
 MOST_WORK = 2e9  # pairs visited, which caps the default sweeps of a large design
 
 
@@ -53,7 +53,7 @@ class Energy(NamedTuple):
     Attributes:
         terms: of the moving rows with every row, given their other columns, and their squared
             gaps in the changing column before and after the swap.
-        hot, cold: the first and last temperatures, as shares of the moving rows' energy.
+        hot, cold: the first and last temperatures, for the logarithm of the moving rows' energy.
         cost: of each further input, relative to the rest of a term.
     """
 
@@ -64,9 +64,9 @@ class Energy(NamedTuple):
 
 
 ENERGIES = {
-    "maximin": Energy(_maximin, 0.3, 0.01, 0.02),
-    "projections": Energy(_projections, 0.3, 0.01, 1.0),
-    "maxpro": Energy(_maxpro, 0.3, 0.01, 0.3),
+    "maximin": Energy(_maximin, 10.0, 0.7, 0.02),
+    "projections": Energy(_projections, 2.0, 0.1, 1.0),
+    "maxpro": Energy(_maxpro, 8.0, 0.4, 0.3),
 }
 
 
@@ -85,10 +85,12 @@ def anneal(
     x = np.vstack([design, existing])
     if sweeps is None:
         work = 4 * design.size * len(x) * (1 + energy.cost * inputs)
-        sweeps = int(np.clip(MOST_WORK / work, 1, SWEEPS))
-    swaps = max(1, min(count // 4, PAIRS_AT_ONCE // len(x)))
+        sweeps = int(np.clip(MOST_WORK / work, 1, min(SWEEPS, 40 + 2 * count)))
+    # Swaps of one step do not see one another, which matters more when there are few inputs.
+    swaps = max(1, min(count * min(inputs, 8) // 32, PAIRS_AT_ONCE // len(x)))
     steps = sweeps * design.size // swaps
-    temperatures = np.geomspace(energy.hot, energy.cold, steps)
+    spacing = len(x) ** (1 - 1 / inputs)  # between neighbours, in strata, up to a constant
+    temperatures = np.geomspace(energy.hot, energy.cold, steps) / spacing
     temperatures[-steps // 20 :] = 0.0
     # Near levels are swapped most often, since a good design survives few other swaps.
     strides = ((count / 2 + 1) ** random.random(steps)).astype(int)
@@ -99,7 +101,7 @@ def anneal(
             pairs = np.argsort(column[:count])[_disjoint(count, strides[step], swaps, random)]
             before, after = _energies(energy, column, rest, pairs)
             slack = temperatures[step] * random.standard_exponential(len(before))
-            accepted = pairs[:, after < before * (1 + slack)]
+            accepted = pairs[:, after < before * np.exp(slack)]
             column[accepted] = column[accepted[::-1]]
     return x[:count]
 

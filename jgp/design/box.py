@@ -1,4 +1,4 @@
-"""What every design shares: its box, the runs that it extends and its random numbers."""
+"""What every design shares: its box, its kernel, the runs it extends and its random numbers."""
 
 from typing import Any
 
@@ -6,12 +6,15 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jgp.runtime.checks import KeyLike, as_key, as_points
+from jgp.kernels import Factor, PerInput
+from jgp.runtime.checks import KeyLike, as_floats, as_key, as_points
 from jgp.runtime.errors import InputError, warn
 from jgp.runtime.precision import in_float64, is_traced
 
 Design = Float[np.ndarray, "n d"]
 Bounds = Float[np.ndarray, "d 2"]
+
+JITTER = 1e-12  # as in a model: enough to factorise R, and no nugget
 
 
 def to_unit(x: Any, bounds: Any) -> Any:
@@ -45,3 +48,22 @@ def generator(key: KeyLike) -> np.random.Generator:
     if is_traced(typed):
         raise InputError("Make designs outside jax.jit and jax.vmap, and pass them in as arrays.")
     return np.random.default_rng(np.asarray(jax.random.key_data(typed)))
+
+
+def as_kernel(kernel: Any, inputs: int) -> Factor:
+    """A factor, or a list of one for each input, with values for all its parameters."""
+    if isinstance(kernel, list | tuple) and all(isinstance(one, Factor) for one in kernel):
+        kernel = PerInput(kernel)
+    if not isinstance(kernel, Factor):
+        raise InputError(
+            f"kernel must be a factor such as jgp.kernels.Matern(5.0), not {kernel!r}."
+        )
+    return kernel.expand(inputs)
+
+
+def as_nugget(nugget: Any) -> Any:
+    """The ratio τ²/σ² of the noise's variance to the process's."""
+    ratio = as_floats(0.0 if nugget is None else nugget, "nugget")
+    if ratio.ndim or not (is_traced(ratio) or 0 <= ratio < np.inf):
+        raise InputError(f"nugget must be one number of at least 0, not {nugget!r}.")
+    return ratio

@@ -31,7 +31,7 @@ def latin_hypercube(
             the middle of their strata. `"random"` puts them anywhere in them, in any order.
         existing: m runs already chosen. The new ones keep away from them, and take strata that
             they leave empty among m + n.
-        sweeps: the length of the search. The default is 300, and fewer for a large design.
+        sweeps: the length of the search. The default is at most 200.
         progress: show a bar. By default, only on a terminal.
     """
     box = as_bounds(bounds)

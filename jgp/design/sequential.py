@@ -1,0 +1,184 @@
+"""Batch-sequential design: the next runs for a fitted emulator."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jgp.design.box import Bounds, Design, from_unit, generator
+from jgp.design.criteria import Scalar, Sites
+from jgp.design.optimal import begin_at, move, sites_of
+from jgp.design.outlook import Draw, Outlook
+from jgp.design.regular import unit_sobol
+from jgp.emulator.emulator import Emulator
+from jgp.emulator.several import Emulators
+from jgp.model.domain import Domain
+from jgp.runtime.batching import member, pad_rows
+from jgp.runtime.checks import KeyLike, as_bounds, as_count, as_floats
+from jgp.runtime.errors import InputError
+from jgp.runtime.precision import in_float64
+
+SEPARATION = 0.2  # of the spacing that a grid of as many runs would have
+EVALUATIONS = 40
+MOST_COVARIANCES = 2**25
+
+
+@in_float64
+def augment(
+    emulator: Emulator | Emulators,
+    count: int,
+    key: KeyLike = 0,
+    *,
+    criterion: str = "imspe",
+    bounds: ArrayLike | None = None,
+    candidates: ArrayLike | None = None,
+    separation: float | None = None,
+    draws: int = 16,
+) -> Design:
+    """The `count` further runs that teach an emulator most, on average over its posterior draws.
+
+    They are chosen one by one from a pool, and then moved together by gradient.
+
+    Args:
+        emulator: from `jgp.fit`. Several outputs count alike, each relative to its spread.
+        count: how many runs to return.
+        key: a JAX key or an integer.
+        criterion: `"imspe"` for the least integrated variance of y, or `"entropy"` for the
+            greatest determinant of the new runs' covariance.
+        bounds: the box to put runs in and to predict over. The default is the emulator's.
+        candidates: rows to choose from. They are returned as they are.
+        separation: the least distance from a new run to any other, with the box scaled to the
+            unit cube. The default is 0.2·n^(−1/d), for n runs in all.
+        draws: how many of the emulator's components to average over, for each output.
+    """
+    members = _as_members(emulator)
+    if criterion not in ("imspe", "entropy"):
+        raise InputError(f"criterion must be 'imspe' or 'entropy', not {criterion!r}.")
+    first, count, random = members[0], as_count(count, "count"), generator(key)
+    runs = jax.device_get(first.mixture.runs)
+    box, active = _as_box(first, bounds), runs.domain.active
+    region = Region(Domain(box, active), runs.domain)
+    gap = _as_gap(separation, int(runs.used.sum()) + count, int(active.sum()))
+
+    # Sizes follow the padded runs, so that a sequential loop compiles once.
+    size = int(np.clip(2 ** (8 * (len(runs.x) + count) - 1).bit_length(), 1024, 4096))
+    reference = unit_sobol(size, len(box), random) if criterion == "imspe" else None
+    if candidates is None:
+        pool = from_unit(_pool(max(size // 2, 8 * count), len(box), random), box)
+    else:
+        pool = first.as_points(candidates, "candidates")
+    most = MOST_COVARIANCES // (len(pool) * size * len(members))
+    chosen = _thinned(members, max(1, min(as_count(draws, "draws"), most)))
+    old = pad_rows(np.asarray(first.x), len(runs.x))
+    outlook, picks = _choose(chosen, region, reference, pool, old, gap, count)
+    picks = np.asarray(picks)
+    if picks.min() < 0:
+        raise InputError(
+            f"There are {count} runs to choose, but only {np.sum(picks >= 0)} candidates lie "
+            f"{gap:.3g} from the runs and from one another, on the unit cube. Give more "
+            "candidates, or a smaller count or separation."
+        )
+    if candidates is not None:
+        return pool[picks]
+    return from_unit(_refine(outlook, region, pool[picks], old, gap), box)
+
+
+class Region(NamedTuple):
+    """The box of the new runs, in which distance is measured, and the emulator's own."""
+
+    box: Domain
+    fitted: Domain
+
+    def to_fitted(self, unit: Sites) -> Sites:
+        return self.fitted.to_unit(self.box.from_unit(unit))
+
+
+def _as_members(emulator: Emulator | Emulators) -> list[Emulator]:
+    if not isinstance(emulator, Emulator | Emulators):
+        raise InputError(f"emulator must come from jgp.fit, but is a {type(emulator).__name__}.")
+    members = list(emulator) if isinstance(emulator, Emulators) else [emulator]
+    for one in members:
+        one.require_concrete("augment")
+    return members
+
+
+def _as_box(emulator: Emulator, bounds: ArrayLike | None) -> Bounds:
+    """The box to search. An ignored input stays where the runs had it."""
+    box = emulator.bounds if bounds is None else as_bounds(bounds, emulator.x.shape[1])
+    emulator.as_points(box.T, "A corner of bounds")  # Some kernels hold only inside their own.
+    active = np.asarray(emulator.mixture.runs.domain.active)
+    return np.where(active[:, None], box, np.asarray(emulator.x)[0, :, None])
+
+
+def _as_gap(separation: float | None, runs: int, inputs: int) -> float:
+    if separation is None:
+        return SEPARATION * runs ** (-1 / inputs)
+    gap = as_floats(separation, "separation")
+    if gap.ndim or not 0 < gap < np.inf:
+        raise InputError(f"separation must be one positive number, not {separation!r}.")
+    return float(gap)
+
+
+def _pool(count: int, inputs: int, random: np.random.Generator) -> Design:
+    """Sobol' points. Half are pushed towards the boundary, where little is usually known."""
+    points = unit_sobol(count, inputs, random)
+    points[count // 2 :] = (1 - np.cos(np.pi * points[count // 2 :])) / 2
+    return points
+
+
+def _thinned(members: Sequence[Emulator], count: int) -> Draw:
+    """Up to `count` of each output's components, which have equal weights, evenly spaced."""
+    draws = []
+    for mixture in jax.device_get([one.mixture for one in members]):
+        total = len(mixture.weights)
+        kept = min(count, total)
+        indices = (2 * np.arange(kept) + 1) * total // (2 * kept)
+        draws += [Draw(mixture.runs, member(mixture.components, index)) for index in indices]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *draws)
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _choose(
+    draws: Draw,
+    region: Region,
+    reference: Sites | None,
+    pool: Float[Array, "C d"],
+    old: Float[Array, "N d"],
+    gap: Scalar,
+    count: int,
+) -> tuple[Outlook, Int[Array, " count"]]:
+    outlook = Outlook.of(draws, None if reference is None else region.to_fitted(reference))
+    unit = region.box.to_unit(pool)
+
+    def clear_of(site: Float[Array, " d"]) -> Bool[Array, " C"]:
+        return jnp.sum((unit - site) ** 2, axis=1) >= gap**2
+
+    free = jnp.all(jax.lax.map(clear_of, region.box.to_unit(old)), axis=0)
+    picks = outlook.choose(region.fitted.to_unit(pool), free, count, lambda at: clear_of(unit[at]))
+    return outlook, picks
+
+
+@jax.jit
+def _refine(
+    outlook: Outlook,
+    region: Region,
+    new: Float[Array, "n d"],
+    old: Float[Array, "N d"],
+    gap: Scalar,
+) -> Sites:
+    """Move the new runs together. A step that brings two runs within `gap` is refused."""
+    start, others = region.box.to_unit(new), region.box.to_unit(old)
+    inputs = start.shape[1]
+
+    def loss(unit: Sites) -> Scalar:
+        differences = unit[:, None] - jnp.vstack([unit, others])
+        squares = jnp.sum(differences**2, axis=2, where=region.box.active)
+        apart = jnp.all((squares >= gap**2) | jnp.eye(*squares.shape, dtype=bool))
+        return jnp.where(apart, outlook.loss(region.to_fitted(unit)), jnp.inf)
+
+    search = move(loss, begin_at(start), inputs, EVALUATIONS, 1e-4)
+    return jnp.where(jnp.isfinite(search.value), sites_of(search.position, inputs), start)
