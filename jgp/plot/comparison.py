@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jgp.plot.canvas import GUIDE, axes_or_new
 from jgp.study.results import Results
 
 
@@ -25,10 +26,7 @@ def box_plots(
         log: use a logarithmic scale.
     """
     values, methods = results.by_repeat(metric), list(results.groups("method"))
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(layout="constrained")[1]
+    ax = axes_or_new(ax)
     several, handles = len(values) > 1, {}
     for group, (source, cells) in enumerate(values.items()):
         for method, by_repeat in cells.items():
@@ -55,7 +53,7 @@ def box_plots(
         ax.set_xticks(range(len(methods)), methods, rotation=30, ha="right")
         ax.set_title(next(iter(values), ""))
     if reference is not None:
-        ax.axhline(reference, color="0.4", linestyle="--", linewidth=1)
+        ax.axhline(reference, **GUIDE)
     ax.set_xlim(-0.7, len(values) * (len(methods) + 1) - 1.3)
     ax.set(ylabel=metric.replace("_", " "), yscale="log" if log else "linear")
     return ax

@@ -1,18 +1,11 @@
 """Repeat experiments: every method on the same replicates, from one core to a cluster."""
 
+from jgp.study.designed import SamplePaths, Simulations
 from jgp.study.engine import load, run
 from jgp.study.methods import Fit, Integrate
+from jgp.study.recorded import LeaveOneOut, Splits
 from jgp.study.results import Results
-from jgp.study.sources import (
-    Integrals,
-    LeaveOneOut,
-    Noisy,
-    Replicate,
-    SamplePaths,
-    Simulations,
-    Source,
-    Splits,
-)
+from jgp.study.sources import Integrals, Noisy, Replicate, Source
 from jgp.study.table import Table
 
 __all__ = [

@@ -161,6 +161,7 @@ class Integrate(Method):
             return problem.function(x)
 
         known = problem.exact is not None
+        reported: Row
         truth, start = np.array([problem.exact if known else 0.0]), time.perf_counter()
         if isinstance(self.method, rounds.Method):
             arguments = problem.function, problem.bounds, problem.budget, self.method, key

@@ -1,12 +1,12 @@
 """How predictions and integrals are scored. For every score but coverage, lower is better."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-Vector = Float[np.ndarray, " m"]
+Vector = Float[Any, " m"]
 
 
 class Forecast(NamedTuple):
@@ -48,7 +48,7 @@ def integral_scores(forecast: Forecast, truth: Vector, level: float) -> dict[str
 
 def _uncertainty_scores(forecast: Forecast, truth: Vector, level: float) -> dict[str, float]:
     """The interval score is that of Gneiting and Raftery (2007), equation 43."""
-    scores = {}
+    scores: dict[str, float] = {}
     if forecast.interval is not None:
         low, high = forecast.interval
         miss = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)

@@ -72,7 +72,7 @@ def check_client(client: Any, threads: int | None) -> None:
 
 
 def received(sent: Any) -> Any:
-    """Undo `send`. A worker keeps one copy, since a fresh copy of a function would compile again."""
+    """Undo `send`. A worker keeps one copy, since each copy of a function would compile again."""
     return _unpack(sent) if isinstance(sent, bytes) else sent
 
 

@@ -1,0 +1,158 @@
+"""Sources that choose their sites: runs of a function, and paths of a Gaussian process."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+from numpy.random import Generator
+
+import jgp.design
+from jgp.kernels import Factor
+from jgp.runtime.batching import map_rows
+from jgp.runtime.checks import as_bounds, as_count
+from jgp.runtime.errors import FitError, InputError
+from jgp.study.sources import (
+    Points,
+    Replicate,
+    Source,
+    Values,
+    as_outputs,
+    bounds_of,
+    inside,
+    name_of,
+    seed_from,
+)
+
+
+class _Designed(Source):
+    """A source that chooses sites in a box. `Simulations` describes the settings."""
+
+    design: Any
+    test: Any
+    permute: bool
+
+    def __post_init__(self) -> None:
+        if not callable(self.design):
+            self.design = self._count_or_points(self.design, "design", least=2)
+        self.test = self._count_or_points(self.test, "test", least=1)
+
+    def share(self, random: Generator) -> Any:
+        for_test, for_design = random.spawn(2)
+        test = self.test
+        if isinstance(test, int):
+            low, high = self.bounds.T
+            test = for_test.uniform(low, high, (test, len(low)))
+        return self._make_design(for_design) if self.permute else None, test
+
+    def _sites(self, base: Points | None, random: Generator) -> Points:
+        if base is None:
+            return self._make_design(random)
+        return jgp.design.permute_columns(base, self.bounds, key=seed_from(random))
+
+    def _make_design(self, random: Generator) -> Points:
+        if isinstance(self.design, int):
+            key = seed_from(random)
+            return jgp.design.latin_hypercube(self.design, self.bounds, key, progress=False)
+        if callable(self.design):
+            return inside(self.design(seed_from(random)), "the design", self.bounds)
+        return self.design
+
+    def _count_or_points(self, value: Any, name: str, least: int) -> int | Points:
+        if isinstance(value, numbers.Number):
+            return as_count(value, name, least)
+        points = inside(value, name, self.bounds)
+        as_count(len(points), f"The number of rows of {name}", least)
+        return points
+
+    def _sized(self, name: str) -> str:
+        size = len(self.design) if isinstance(self.design, np.ndarray) else self.design
+        return name if callable(size) else f"{name}-{size}"
+
+
+@dataclass(eq=False)
+class Simulations(_Designed):
+    """Runs of a function on a design, with one test set for all replicates.
+
+    Attributes:
+        function: maps (m, d) points to (m,) outputs.
+        design: a number of runs, for a fresh maximin Latin hypercube in each replicate; a function
+            from an integer key to a design; or one fixed design.
+        test: a number of uniformly random points, or the points.
+        bounds: the default is `function.bounds`.
+        permute: make the design once, and permute its columns in each replicate.
+    """
+
+    function: Callable[[Points], ArrayLike]
+    design: Any
+    test: Any = 1000
+    _: KW_ONLY
+    bounds: Any = None
+    permute: bool = False
+
+    def __post_init__(self) -> None:
+        self.bounds = bounds_of(self.function, self.bounds)
+        super().__post_init__()
+
+    @property
+    def name(self) -> str:
+        return self._sized(name_of(self.function))
+
+    def share(self, random: Generator) -> Any:
+        base, test = super().share(random)
+        return base, test, self._evaluate(test, "the test points")
+
+    def draw(self, shared: Any, random: Generator, repeat: int) -> Replicate:
+        base, x_test, y_test = shared
+        x = self._sites(base, random)
+        return Replicate(x, self._evaluate(x, "the design"), x_test, y_test, self.bounds)
+
+    def _evaluate(self, x: Points, place: str) -> Values:
+        return as_outputs(self.function(x.copy()), len(x), f"The function's output on {place}")
+
+
+@dataclass(eq=False)
+class SamplePaths(_Designed):
+    """A new path of a Gaussian process in each replicate, at its design and the test points.
+
+    The process has mean 0 and variance 1, and its kernel applies to inputs scaled to [0, 1]. The
+    other settings are those of `Simulations`.
+    """
+
+    kernel: Factor
+    design: Any
+    test: Any = 1000
+    _: KW_ONLY
+    bounds: Any
+    permute: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.kernel, Factor):
+            raise InputError(f"kernel must be a factor from jgp.kernels, not {self.kernel!r}.")
+        self.bounds = as_bounds(self.bounds)
+        self.kernel.expand(len(self.bounds))
+        super().__post_init__()
+
+    @property
+    def name(self) -> str:
+        return self._sized(type(self.kernel).__name__)
+
+    def draw(self, shared: Any, random: Generator, repeat: int) -> Replicate:
+        base, x_test = shared
+        x, (low, high) = self._sites(base, random), self.bounds.T
+        unit = (np.concatenate([x, x_test]) - low) / (high - low)
+        correlation = map_rows(lambda rows: self.kernel(rows, unit), unit, 256)
+        y = _factorise(correlation) @ random.standard_normal(len(unit))
+        return Replicate(x, y[: len(x)], x_test, y[len(x) :], self.bounds)
+
+
+def _factorise(correlation: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m m"]:
+    """The Cholesky factor with the least jitter that serves, since jitter is noise on the path."""
+    for jitter in (1e-12, 1e-10, 1e-8):
+        try:
+            return np.linalg.cholesky(correlation + jitter * np.eye(len(correlation)))
+        except np.linalg.LinAlgError:
+            continue
+    raise FitError("The kernel's correlation matrix is not positive definite.")
