@@ -20,12 +20,8 @@ from jgp.runtime.errors import InputError, warn
 
 def design(options: Namespace) -> None:
     if loading.is_saved_emulator(options.source):
-        emulator, *others = open_emulators(options.source, options.output)
-        if others:
-            listed = ", ".join(one.output_name for one in (emulator, *others))
-            raise InputError(f"Name the one output to improve, with --output: {listed}.")
-        names = emulator.input_names
-        runs = jgp.design.augment(emulator, options.runs, key=options.key)
+        chosen = jgp.Emulators(tuple(open_emulators(options.source, options.output)))
+        names, runs = chosen.input_names, jgp.design.augment(chosen, options.runs, options.key)
     else:
         if options.output:
             raise InputError(f"--output needs a saved emulator, and {options.source} is not one.")
@@ -58,7 +54,7 @@ def fit(options: Namespace) -> None:
 
 def update(options: Namespace) -> None:
     _check_files(options, options.table)  # --save may replace the emulator
-    table, saved = open_table(options.table, options), loading.open_saved(options.emulator)
+    table, saved = open_table(options.table, options), jgp.load(options.emulator)
     outputs = [one.output_name for one in loading.each_output(saved)]
     runs = np.column_stack([*named_columns(table, [*saved.input_names, *outputs]).values()])
     # A table that has grown holds the old runs too.

@@ -86,15 +86,9 @@ def each_output(fitted: Any) -> list[Any]:
     return [fitted] if isinstance(fitted, jgp.Emulator) else list(fitted)
 
 
-def open_saved(path: str) -> Any:
-    from jgp.emulator.saving import load
-
-    return load(path)
-
-
 def open_emulators(path: str, outputs: Sequence[str] | None) -> list[Any]:
     """The saved emulator of each output that is asked for, or else of all."""
-    saved = {one.output_name: one for one in each_output(open_saved(path))}
+    saved = {one.output_name: one for one in each_output(jgp.load(path))}
     header = Table(path, tuple(saved), (), ())
     return [saved[name] for name in column_list(header, outputs) or saved]
 

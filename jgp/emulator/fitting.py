@@ -144,7 +144,7 @@ def infer(
     posterior, inference = posterior_of(origin, options), options.inference
     _warn_if_cheaper(inference, posterior)
     draws = inference.run(posterior, key, _as_starts(starts, posterior), progress)
-    return judged(assemble(origin, options, posterior, draws))
+    return _judged(assemble(origin, options, posterior, draws))
 
 
 def infer_several(
@@ -180,7 +180,7 @@ def infer_several(
             for index in range(start, min(start + size, count)):
                 own = member(draws, index - start)
                 emulator = assemble(origins[index], options[index], problems[index][0], own)
-                members.append(judged(emulator, labels[index]))
+                members.append(_judged(emulator, labels[index]))
                 bar.update()
     return Emulators(tuple(members))
 
@@ -214,7 +214,7 @@ def _warn_if_cheaper(inference: Inference, posterior: Posterior) -> None:
             )
 
 
-def judged(emulator: Emulator, label: str = "") -> Emulator:
+def _judged(emulator: Emulator, label: str = "") -> Emulator:
     """Raise or warn as the diagnostics of a concrete fit advise."""
     if not is_traced(emulator.diagnostics):
         if emulator.diagnostics.status & FATAL:

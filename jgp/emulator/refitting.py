@@ -14,7 +14,6 @@ from jgp.emulator.fitting import (
     assemble,
     infer,
     infer_several,
-    judged,
     posterior_of,
     split_outputs,
 )
@@ -41,7 +40,12 @@ def update(
     if refit:
         return infer(origin, options, key, _warm_start(emulator), progress)
     origin = dataclasses.replace(origin, bounds=_settled_bounds(emulator))
-    return judged(assemble(origin, options, posterior_of(origin, options), emulator.sampled))
+    updated = assemble(origin, options, posterior_of(origin, options), emulator.sampled)
+    if not is_traced(updated):
+        updated.require_concrete(
+            "update"
+        )  # The draws' own warnings were given when they were made.
+    return updated
 
 
 def update_several(

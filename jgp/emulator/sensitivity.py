@@ -83,7 +83,7 @@ def analyse(
 
     level, domain = float(as_probability(level, "level")), jax.device_get(mixture.runs.domain)
     # With few inputs the runs can resolve more detail along each.
-    nodes, masses = np.polynomial.legendre.leggauss(max(32, 256 // len(names)))
+    nodes, masses = np.polynomial.legendre.leggauss(max(32, 128 // len(names)))
     grid = np.where(domain.active[:, None], (nodes + 1) / 2, 0.5)
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     sobol = qmc.Sobol(2 * len(names), rng=random).random_base2((points - 1).bit_length())

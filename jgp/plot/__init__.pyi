@@ -6,6 +6,8 @@ from .comparison import box_plots as box_plots
 from .effects import main_effects as main_effects
 from .effects import sobol_indices as sobol_indices
 from .pages import report as report
+from .partition import point_density as point_density
+from .partition import regions as regions
 from .sites import projections as projections
 from .surface import contour as contour
 from .surface import slice_along as slice_along

@@ -44,6 +44,5 @@ def pivoted_errors(validation: Validation, *, ax: Any = None) -> Any:
     ax.axhspan(-limit, limit, **BAND)
     ax.axhline(0, **GUIDE)
     ax.plot(np.arange(1, len(errors) + 1), errors, ".")
-    ax.set(xlabel="pivot", ylabel="pivoted error")
-    ax.set_title(f"Mahalanobis distance {validation.joint.mahalanobis:.4g}")
+    ax.set(xlabel="pivot", ylabel="uncorrelated error", title="Pivoted errors")
     return ax

@@ -26,6 +26,8 @@ def report(
         sensitivity or emulator.sensitivity(),
     )
     figure = figure_or_new(figure, PAGE)
+    if figure.figure.get_constrained_layout():
+        figure.figure.get_layout_engine().set(w_pad=0.1, h_pad=0.06)
     effects = 2.4 if len(sensitivity.input_names) <= 4 else 4.8
     head, top, middle, bottom = figure.subfigures(4, height_ratios=[1, 3.2, 2.6, effects])
     head.text(0.02, 0.88, literal(title), va="top", fontsize=11, weight="bold")

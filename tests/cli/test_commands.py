@@ -1,0 +1,194 @@
+import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from emulator.examples import BOUNDS, NAMES, NEW, SITES, X, cheap, named, simulate
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jgp
+from jgp.cli import main
+
+FIT = "fit runs.csv --preset sqexp-emp --ranges ranges.csv"
+
+
+def table(x):
+    y = simulate(x)
+    return pd.DataFrame({"Run": range(1, len(x) + 1), **named(x), "stress": y, "sag": np.cos(y)})
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a command in a folder of files, and gives its status, its data and its messages."""
+    monkeypatch.chdir(tmp_path)
+    table(X).to_csv("runs.csv", index=False)
+    table(NEW).iloc[:, ::-1].rename(columns=str.upper).to_csv("new.csv", index=False)
+    rows = [f"{name},{low},{high}\n" for name, (low, high) in zip(NAMES, BOUNDS, strict=True)]
+    Path("ranges.csv").write_text("".join(["name,low,high\n", *rows]))
+    cheap().save("saved.jgp")
+
+    def run(command):
+        try:
+            status = main(command.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def read(text):
+    return (
+        pd.read_csv(io.StringIO(text), dtype=str).drop(columns="output", errors="ignore").map(float)
+    )
+
+
+def test_fit_prints_the_parameters_and_leave_one_out(run):
+    status, data, messages = run(f"{FIT} --output STRESS --save out.jgp")
+    assert (status, messages) == (0, "")
+    assert data == f"{cheap()}\n  {cheap().validate()}\n"
+    assert_array_equal(jgp.load("out.jgp").predict(NEW).mean, cheap().predict(NEW).mean)
+
+
+def test_a_run_number_is_noted_and_left_out(run):
+    _, data, messages = run("fit --output stress runs.csv --ignore sag --preset sqexp-emp --json")
+    record = json.loads(data, parse_constant=pytest.fail)["stress"]
+    assert list(record["parameters"]["theta"]) == list(NAMES)
+    assert (record["diagnostics"]["status"], record["diagnostics"]["rhat"]) == ("OK", None)
+    assert messages.startswith("jgp: note: Column 'Run' is not an input")
+
+
+def test_a_european_spreadsheet_gives_the_same_fit(run):
+    clean = run(f"{FIT} --output stress")[1]
+    text = table(X).to_csv(sep=";", decimal=",", index=False)
+    Path("runs.csv").write_text(f"Versuch März\n\n{text}", encoding="utf-16")
+    assert run(f"{FIT} --output stress")[1] == clean
+
+
+def test_several_outputs(run):
+    status, data, _ = run(f"{FIT} --output stress,sag --save both.jgp --json")
+    assert (status, list(json.loads(data))) == (0, ["stress", "sag"])
+    predicted = read(run("predict both.jgp new.csv --output SAG")[1])
+    assert list(predicted) == [*NAMES, "sag_mean", "sag_std", "sag_low", "sag_high"]
+    assert_array_equal(predicted["sag_mean"], jgp.load("both.jgp")["sag"].predict(NEW).mean)
+
+
+def test_predict_matches_columns_by_name_in_both_forms(run):
+    data, record = (
+        run(f"predict saved.jgp new.csv --level 0.5 {form}")[1] for form in ("", "--json")
+    )
+    assert read(data).to_dict("list") == json.loads(record)
+    assert_array_equal(read(data).iloc[:, -2:].T, cheap().predict(NEW).interval(0.5))
+
+
+def test_predict_warns_of_extrapolation(run):
+    Path("far.csv").write_text("length,load,angle\n1.5,5,0\n1.5,50,0\n")
+    status, data, messages = run("predict saved.jgp far.csv")
+    assert (status, len(read(data))) == (0, 2)
+    assert "line 3, column 'load'" in messages
+
+
+def test_update_skips_the_runs_that_it_has(run):
+    table(SITES[:31]).to_csv("grown.csv", index=False)
+    status, _, messages = run("update saved.jgp grown.csv --save saved.jgp")
+    assert (status, "26 of the runs" in messages) == (0, True)
+    assert_array_equal(jgp.load("saved.jgp").x, SITES[:31])
+
+
+def test_validate(run):
+    held = json.loads(run("validate saved.jgp new.csv --json")[1])["stress"]
+    expected = cheap().validate(NEW, simulate(NEW))
+    assert (held["rmse"], held["joint"]["p_value"]) == (expected.rmse, expected.joint.p_value)
+    assert run("validate saved.jgp --folds 3")[1] == f"stress, {cheap().cross_validate(3)}\n"
+
+
+def test_sensitivity_and_a_report(run):
+    record = json.loads(run("sensitivity saved.jgp --json")[1])["stress"]
+    assert (record["inputs"], record["inert"]) == (list(NAMES), [])
+    assert sum(record["first_order"]["mean"]) < 1 < sum(record["total"]["mean"])
+    assert run("validate saved.jgp --report page.png")[0] == 0
+    assert Path("page.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_integrate_tells_the_mean_from_the_integral(run):
+    row = read(run("integrate saved.jgp")[1]).iloc[0]
+    exact = (np.cos(5) - np.cos(10)) / 5 + 0.52 + 1.5 * np.sin(3) / 3
+    assert row["mean"] == pytest.approx(exact, abs=4 * row["mean_std"])
+    assert_allclose([row["volume"], row["integral"]], [20, 20 * row["mean"]])
+    assert row["mean_high"] - row["mean_low"] == pytest.approx(3.92 * row["mean_std"], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "message"),
+    [
+        ("", 2, "required: COMMAND"),
+        ("fit runs.csv", 2, "required: --output"),
+        ("design ranges.csv --runs 0", 2, "must be from 1 to"),
+        ("predict saved.jgp new.csv --level 95", 2, "between 0 and 1"),
+        ("fit absent.csv --output y", 1, "absent.csv"),
+        ("fit runs.csv --output stres", 1, "Did you mean 'stress'"),
+        (f"{FIT} --output stress --preset fats", 1, "Did you mean 'fast'"),
+        (f"{FIT} --output stress --inputs load,sag", 1, "no range for the input 'sag'"),
+        (f"{FIT} --output stress --save runs.csv", 1, "would overwrite runs.csv"),
+        (f"{FIT} --output stress --save absent/a.jgp", 1, "cannot write absent/a.jgp"),
+        (f"{FIT} --output stress --save .", 1, "is a folder"),
+        (f"{FIT} --output stress --report page.doc", 1, "must end in .pdf"),
+        ("design runs.csv --runs 3", 1, "columns name, low and high"),
+        ("predict runs.csv new.csv", 1, "runs.csv is not a saved jgp emulator"),
+        ("predict absent.jgp new.csv", 1, "absent.jgp: No such file"),
+        ("predict saved.jgp ranges.csv", 1, "has no column 'length'"),
+        ("update saved.jgp runs.csv --save a.jgp", 1, "already has every run"),
+        ("validate saved.jgp new.csv --folds 3", 1, "not both"),
+    ],
+)
+def test_an_error_is_one_line(run, command, status, message):
+    found, data, messages = run(command)
+    assert (found, data, messages.count("\n")) == (status, "", 1)
+    assert messages.startswith("jgp: error: ")
+    assert message in messages
+
+
+def test_faults_in_the_runs_are_given_by_line(run):
+    pd.concat([table(X), table(X)[2:3].assign(stress=9.0)]).to_csv("runs.csv", index=False)
+    assert "line 4 of runs.csv and line 28 of runs.csv" in run(f"{FIT} --output stress")[2]
+    assert "saved run 3 and line 28" in run("update saved.jgp runs.csv --save a.jgp")[2]
+    Path("ranges.csv").write_text("Input,Min,Max\nlength,2,1\n")
+    assert "line 2: 'length' has low 2 and high 1" in run("design ranges.csv --runs 3")[2]
+
+
+def in_new_process(code, **variables):
+    kept = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    command = [sys.executable, "-c", code]
+    return subprocess.run(command, env=kept | variables, capture_output=True, text=True).stdout
+
+
+def test_help_imports_no_numerical_library():
+    code = (
+        "import atexit, sys; from jgp.cli import main;"
+        "atexit.register(lambda: print({'jax', 'numpy', 'scipy'} & set(sys.modules)));"
+        "main(['fit', '--help'])"
+    )
+    shown = in_new_process(code)
+    assert shown.startswith("usage: jgp fit")
+    assert shown.endswith("set()\n")
+
+
+def test_the_compilation_cache(tmp_path):
+    def folder(home, **variables):
+        code = (
+            "import os; from jgp.cli.cache import use_compilation_cache as use; use();"
+            "print(os.environ.get('JAX_COMPILATION_CACHE_DIR'))"
+        )
+        return in_new_process(code, XDG_CACHE_HOME=str(home), **variables).strip()
+
+    assert folder(tmp_path, JAX_COMPILATION_CACHE_DIR="own") == "own"
+    assert folder(tmp_path, JAX_ENABLE_COMPILATION_CACHE="false") == "None"
+    assert not list(tmp_path.iterdir())
+    assert folder(tmp_path) == str(tmp_path / "jgp")
+    (tmp_path / "file").touch()
+    assert folder(tmp_path / "file") == "None"
