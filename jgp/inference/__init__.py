@@ -7,7 +7,7 @@ from jgp.inference.laplace import Laplace
 from jgp.inference.mcmc import MCMC
 from jgp.inference.metropolis import AdaptiveMetropolis, InformationWalk, LogWalk
 from jgp.inference.mode import Mode
-from jgp.inference.sampler import Sampler
+from jgp.inference.sampler import Point, Sampler, Transition
 from jgp.inference.staged import BySize, Hybrid, NuggetIfSingular
 
 __all__ = [
@@ -25,6 +25,8 @@ __all__ = [
     "LogWalk",
     "Mode",
     "NuggetIfSingular",
+    "Point",
     "Sampler",
     "Status",
+    "Transition",
 ]

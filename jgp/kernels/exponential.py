@@ -43,7 +43,7 @@ class PowerExponential(Factor):
 
     theta: Parameter = WIDE
     power: Parameter = LogitUniform(1.0, 2.0)
-    ranges: ClassVar = {"theta": (0, math.inf), "power": (0, 2)}
+    ranges: ClassVar = {"theta": (0, math.inf), "power": (0.25, 2)}
 
     def correlation(self, distance: Distance) -> Distance:
         return jnp.exp(-self.theta * jnp.exp(self.power * _log_magnitude(distance)))
@@ -112,5 +112,8 @@ def _sum_of_powers_tangent(primals: Any, tangents: Any) -> tuple[Table, Table]:
 
 
 def _log_magnitude(difference: Distance) -> Distance:
-    """log|h|, floored so far down that |h|^power and two derivatives have their limits at 0."""
+    """log|h|, floored so far down that |h|^power and two derivatives have their limits at 0.
+
+    A power below 0.25 would lift the floor above rounding.
+    """
     return 0.5 * jnp.log(difference**2 + 1e-140)
