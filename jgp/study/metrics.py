@@ -48,7 +48,7 @@ def integral_scores(forecast: Forecast, truth: Vector, level: float) -> dict[str
 
 def _uncertainty_scores(forecast: Forecast, truth: Vector, level: float) -> dict[str, float]:
     """The interval score is that of Gneiting and Raftery (2007), equation 43."""
-    scores: dict[str, float] = {}
+    scores: dict[str, Any] = {}
     if forecast.interval is not None:
         low, high = forecast.interval
         miss = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)
