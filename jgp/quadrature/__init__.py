@@ -1,4 +1,4 @@
-"""Adaptive integration by Gaussian processes on a partition of the box (Karuri, chapters 3 to 5)."""
+"""Adaptive integration by Gaussian processes on a partition of the box (Karuri, 2005)."""
 
 from jgp.quadrature.assia import Assia
 from jgp.quadrature.auto import Auto

@@ -14,10 +14,11 @@ from jgp.quadrature.rounds import Method, Sizes
 from jgp.quadrature.sobol import sobol
 from jgp.runtime.batching import bucket, member, select
 
+FEW_INPUTS = 3
 CANDIDATES = 256
 LEAST_DENSITY = 0.2  # of the mean density of points: a quiet region may hide a peak
 INHERITED = 0.15  # the share of its parent's error that a part carries until new points test it
-SPLIT_EVIDENCE = 2.0
+SPLIT_EVIDENCE = 4.0
 
 
 class Auto(Method):
@@ -30,7 +31,8 @@ class Auto(Method):
         rows = min(32 * inputs, 256)
         if budget <= 1.3 * rows:  # a split for lack of room would never be made up for
             rows = bucket(budget)
-        return Sizes(min(budget, max(rows // 2, 8)), max(rows // 5, 2), rows)
+        step = rows // 5 if inputs <= FEW_INPUTS else rows // 3
+        return Sizes(min(budget, max(rows // 2, 8)), max(step, 2), rows)
 
     def memory(self, inputs: int) -> dict[str, Array]:
         position = jnp.asarray(surrogate.direction(inputs))
@@ -60,30 +62,31 @@ class Auto(Method):
         return jnp.where(remaining > 0, jnp.minimum(wanted, remaining), -1)
 
     def sample(self, cell: Cell, key: PRNGKeyArray, count: int) -> Float[Array, "count d"]:
-        """Let the model choose where it can be trusted, and else continue a Sobol' sequence.
+        """By the fitted model if it predicts well, and else so as to fill the cell.
 
-        In many dimensions a poor model crowds its points into the centre, and biases the mean.
+        A poor model would crowd its points and bias the mean. In few dimensions a rough kernel
+        takes its place, and fills the gaps between old points. In many, a Sobol' sequence does.
         """
         (rows, inputs), held = cell.x.shape, jnp.sum(cell.used)
         worst = jnp.argmax(cell.estimate.error)
-        memory = member(cell.estimate.memory, worst)
-        few_inputs = inputs <= 3
+        sample, memory = member((_samples(cell), cell.estimate.memory), worst)
+        trusted, few_inputs = memory["unexplained"] < 0.01, inputs <= FEW_INPUTS
 
         def by_model() -> Array:
             total = max(CANDIDATES, 8 * count)
             candidates = sobol(jax.random.fold_in(key, held), jnp.arange(total), inputs, total)
-            probes = jnp.asarray((np.arange(count) % 3 == 2) & few_inputs)
-            sample, model = (
-                member(_samples(cell), worst),
-                (memory["position"], memory["coefficients"]),
+            warp = surrogate.direction(inputs, warp=0.5) * memory["position"]
+            position = jnp.where(trusted, memory["position"], surrogate.rough(inputs) + warp)
+            turn = np.arange(count)
+            probes = few_inputs & (turn % 4 == 3) & (trusted | (turn == 3))
+            return surrogate.best_points(
+                sample, position, memory["coefficients"], candidates, probes
             )
-            return surrogate.best_points(sample, *model, candidates, probes)
 
         def in_sequence() -> Array:
             return sobol(key, held + jnp.arange(count), inputs, rows + count)
 
-        trusted = (few_inputs | (memory["unexplained"] < 0.01)) & (cell.estimate.error[worst] > 0)
-        return jax.lax.cond(trusted, by_model, in_sequence)
+        return by_model() if few_inputs else jax.lax.cond(trusted, by_model, in_sequence)
 
     def revise(self, cells: Cell, gained: Int[Array, " b"], opening: Bool[Array, ""]) -> Revision:
         (rows, inputs), counts = cells.x.shape[1:], jnp.sum(cells.used, axis=1)
@@ -91,8 +94,10 @@ class Auto(Method):
         forced = (counts > 0) & (gained == 0)
         divisible = forced | (~opening & (counts >= 2 * _least(rows, inputs) + 2))
         axes, cuts, gains = map_wanted(_best_cut, cells, divisible, bytes_each)
+        # A model whose error bars have failed has shown that it does not suit its whole region.
+        doubt = 4 * jnp.maximum(jnp.max(cells.estimate.memory["surprise"], axis=1) - 2, 0)
         # A refit can win back what the parts lose under the whole's parameters, in few dimensions.
-        tried = forced | (divisible & (gains > -counts / inputs**3))
+        tried = forced | (divisible & (gains + doubt > -counts / inputs**3))
 
         def parts(cell: Cell, axis: Array, cut: Array) -> surrogate.Sample:
             halves = (cell.half(axis, cut, np.bool_(upper)) for upper in (False, True))
@@ -103,7 +108,7 @@ class Auto(Method):
         samples = jax.vmap(parts)(cells, axes, cuts)
         fits, positions = map_wanted(surrogate.fit, samples, wanted, 2 * bytes_each)
         evidence = jnp.sum(fits.evidence, axis=2) @ np.array([-1.0, 1.0, 1.0])
-        split = forced | (tried & (evidence > SPLIT_EVIDENCE))
+        split = forced | (tried & (evidence + doubt > SPLIT_EVIDENCE))
         return jax.vmap(_revision)(cells.estimate, split, axes, cuts, fits, positions)
 
 
@@ -136,15 +141,18 @@ def _revision(
 
 
 def _best_cut(cell: Cell) -> tuple[Array, Array, Array]:
-    """The axis whose halves gain most evidence under the last fit, with its cut and that gain."""
-    cuts, memory = jnp.clip(0.5, *cell.cut_limits(_least(*cell.x.shape))), cell.estimate.memory
-    upper = (cell.x >= cuts).T
+    """The axis and the cut whose parts gain most evidence under the last fit, and that gain."""
+    (rows, inputs), memory = cell.x.shape, cell.estimate.memory
+    # An uneven cut closes in on a singular point twice as fast.
+    shares = np.array([0.5, 0.25, 0.75] if inputs <= FEW_INPUTS else [0.5])[:, None]
+    cuts = jnp.clip(shares, *cell.cut_limits(_least(rows, inputs)))
+    upper = (cuts[..., None] <= cell.x.T).reshape(-1, rows)
     parts = cell.used & jnp.concatenate([cell.used[None], ~upper, upper])
     each = _samples(cell), memory["position"], memory["coefficients"]
     evidence = jax.lax.map(lambda one: surrogate.evidence_of_parts(*one, parts), each).sum(axis=0)
-    gains = jnp.nan_to_num(evidence[1:].reshape(2, -1).sum(axis=0) - evidence[0])
-    axis = jnp.argmax(gains)
-    return axis, cuts[axis], gains[axis]
+    gains = jnp.nan_to_num(evidence[1:].reshape(2, -1, inputs).sum(axis=0) - evidence[0])
+    best = jnp.argmax(gains - 4.0 * (shares != 0.5))
+    return best % inputs, cuts.ravel()[best], gains.ravel()[best]
 
 
 def _least(rows: int, inputs: int) -> int:

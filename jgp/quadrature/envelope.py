@@ -13,6 +13,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
 from jgp.kernels.integrals import Rule, open_rule
+from jgp.runtime.batching import member
 
 DEGREE = 4
 TERMS = DEGREE + 2
@@ -25,11 +26,20 @@ Coefficients = Float[Array, "d terms"]
 
 
 class Envelope(NamedTuple):
-    """Fitted coefficients, how many are free in effect, and their cost in log evidence."""
+    """A fitted envelope.
+
+    Attributes:
+        freedom: how many coefficients are free, in effect.
+        cost: of that freedom, in log evidence.
+        noise: the variance of log|y| that is left.
+        unexplained: that, as a share of the whole.
+    """
 
     coefficients: Coefficients
     freedom: Float[Array, ""]
     cost: Float[Array, ""]
+    noise: Float[Array, ""]
+    unexplained: Float[Array, ""]
 
 
 def log_envelope(coefficients: Coefficients, x: Float[Array, "m d"]) -> Float[Array, " m"]:
@@ -57,6 +67,7 @@ def fit_envelope(
     table = jnp.where(used[:, None], table - jnp.mean(table, axis=0, where=used[:, None]), 0.0)
     columns, response = table[:, :-1], table[:, -1]
     gram, moments = columns.T @ columns, columns.T @ response
+    spread = response @ response / count
 
     def improve(ridge: Array, strictness: Array) -> tuple[Array, Envelope]:
         lower = jnp.linalg.cholesky(gram + jnp.diag(ridge))
@@ -69,14 +80,14 @@ def fit_envelope(
         ridge = (
             np.tile(THRESHOLDS, inputs) ** strictness * noise * shares / (coefficients**2 + 1e-60)
         )
-        fitted = Envelope(coefficients.reshape(inputs, TERMS), freedom, cost)
+        fitted = Envelope(coefficients.reshape(inputs, TERMS), freedom, cost, noise, noise / spread)
         return jnp.clip(ridge, 1e-12, 1e20), fitted
 
     # Terms that stand in for one another are weak at first, so the thresholds come in slowly.
     strictness = np.minimum(np.arange(16) / 6, 1)
     history = jax.lax.scan(improve, jnp.full(inputs * TERMS, 1e-2, float), strictness)[1]
-    coefficients = history.coefficients[-1].at[:, DEGREE:].max(STEEPEST_POLE)
-    return Envelope(coefficients, history.freedom[-1], history.cost[-1])
+    last = member(history, -1)
+    return last._replace(coefficients=last.coefficients.at[:, DEGREE:].max(STEEPEST_POLE))
 
 
 def _basis(t: Float[Array, "..."]) -> Float[Array, "... terms"]:

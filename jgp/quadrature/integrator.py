@@ -31,7 +31,7 @@ LARGEST_BUDGET = 10**6
 class IntegrandError(InputError):
     """The integrand raised, or was not finite, at `point`.
 
-    `integrator` holds every evaluation so far. Call its `run` with a mended integrand, or `save` it.
+    `integrator` holds every evaluation so far. Call its `run` with a mended f, or `save` it.
     """
 
     point: Float[np.ndarray, " d"]
@@ -239,7 +239,7 @@ class Integrator:
         self._progress, self._request = step
 
     def _find_failure(self, f: Integrand, x: Float[np.ndarray, "m d"], error: Exception) -> None:
-        """A batch that raised gave nothing, so its points are tried singly, and their values kept."""
+        """A batch that raised gave nothing, so try its points singly, and keep their values."""
         for point in x:
             try:
                 if len(x) == 1:

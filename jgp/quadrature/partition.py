@@ -100,7 +100,7 @@ class Partition(NamedTuple):
 
     @property
     def magnitude(self) -> Float[Array, " k"]:
-        """The mean of |y| over the cube. In this unit outputs compare, and squares stay in range."""
+        """The mean of |y| over the cube. In this unit outputs compare, and squares stay finite."""
         shares = (self.volumes / jnp.maximum(self.counts, 1))[self.owner]
         mean = jnp.where(self.owner >= 0, shares, 0.0) @ jnp.abs(self.y)
         return jnp.where(mean > 0, mean, 1.0)

@@ -15,7 +15,7 @@ from jgp.model.factorisation import solve_lower
 from jgp.model.likelihood import from_statistics, log_likelihood
 from jgp.model.model import Model
 from jgp.model.posterior import Position, Posterior, Scalar, possible
-from jgp.model.runs import Runs, scale_runs
+from jgp.model.runs import ROUNDING, Runs, scale_runs
 from jgp.model.unknowns import find_unknowns
 from jgp.priors import LogitNormal, LogNormal, Normal
 from jgp.quadrature import envelope
@@ -33,9 +33,10 @@ MODEL = Model(
     Warped(Weighted(_BLEND, LogitNormal(1.5, 3.0, pooling=0.5)), Normal(0.0, 1.2)),
     nugget=LogNormal(-20.0, 10.0),
     likelihood="restricted",
-    jitter=2e-13,
+    jitter=3e-14,
 )
-EVALUATIONS = 25
+EVALUATIONS = 20
+OVERFIT = 4.0  # about what a search gains by chance, which the rough kernel has not had
 EXACT = 25.0  # the log density given to each point of a constant region
 
 
@@ -70,18 +71,25 @@ def direction(inputs: int, **steps: float) -> Float[np.ndarray, " p"]:
     return np.concatenate([np.full(len(one.inputs), steps.get(one.name, 0.0)) for one in unknowns])
 
 
+def rough(inputs: int) -> Float[np.ndarray, " p"]:
+    """A kernel that assumes little: mostly Matérn 5/2, partly exponential, on every axis."""
+    return direction(inputs, theta=0.6, smoothness=-8.0, roughness=12.5, weight=1.0)
+
+
 def fit(sample: Sample) -> tuple[Fit, Float[Array, "2 p"]]:
     """The better of a process for f and one for f over an envelope, and both their positions."""
     x, y, used = sample[:3]
     count, inputs = jnp.sum(used), x.shape[1]
     shape = envelope.fit_envelope(x, y, used, sample.outer)
     one_sign = jnp.all(y > 0, where=used) | jnp.all(y < 0, where=used)
-    suitable = one_sign & (shape.freedom > 0.5) & (count > 1.5 * shape.freedom + 4)
+    suitable = one_sign & (shape.unexplained < 0.1) & (count > 1.5 * shape.freedom + 4)
+    certain = suitable & (jnp.maximum(shape.noise, shape.unexplained) < 1e-5)
+    wanted = jnp.stack([~certain, suitable])
     coefficients = jnp.stack([jnp.zeros_like(shape.coefficients), shape.coefficients])
     fits = map_wanted(
         lambda pair: _fit_ratio(sample, *pair),
         (coefficients, sample.positions),
-        jnp.stack([True, suitable]),
+        wanted,
         8 * len(x) ** 2 * (8 + 4 * inputs),
     )
     # The envelope was fitted to the same points, which flatters the ratio.
@@ -91,8 +99,8 @@ def fit(sample: Sample) -> tuple[Fit, Float[Array, "2 p"]]:
     )
     # Evidence alone would prefer a model that follows tails which add nothing to the integral.
     better = (fits.evidence[1] > fits.evidence[0]) & (fits.variance[1] < fits.variance[0])
-    chosen = member(fits, (suitable & better).astype(int))
-    return chosen, jnp.where(jnp.array([[True], [suitable]]), fits.position, sample.positions)
+    chosen = member(fits, (certain | (suitable & better)).astype(int))
+    return chosen, jnp.where(wanted[:, None], fits.position, sample.positions)
 
 
 def evidence_of_parts(
@@ -168,8 +176,8 @@ def _fit_ratio(sample: Sample, coefficients: envelope.Coefficients, start: Posit
     runs, log_size = posterior.runs, envelope.log_envelope(coefficients, sample.x)
     rougher = direction(inputs, smoothness=-3.0, roughness=4.0, nugget=5.0)
     shorter = direction(inputs, theta=0.25)
-    starts = jnp.stack([start, -3 * rougher, 0 * rougher, 2.6 * rougher + 2 * shorter])
-    mode = climb(posterior.log_density, starts, EVALUATIONS, 0.05)
+    starts = jnp.stack([start, -3 * rougher, rough(inputs)])
+    mode = climb(posterior.log_density, starts, EVALUATIONS, 0.1)
 
     def integrate(position: Position) -> tuple[Array, ...]:
         fitted = posterior.condition(position)
@@ -177,19 +185,20 @@ def _fit_ratio(sample: Sample, coefficients: envelope.Coefficients, start: Posit
         height = from_statistics(fitted.model, runs, fitted.factorisation.statistics)
         missed, expected = _leave_one_out(fitted, runs, log_size)
         # Under an envelope, the fit must hold where the integrand is large.
-        variance *= fitted.variance * jnp.fmax(1.0, missed / expected)
+        variance = (variance + 2.0**-52) * fitted.variance * jnp.fmax(1.0, missed / expected)
         height += posterior.log_prior(position)
         return projection.mean[0], variance, possible(height + 0 * variance), missed
 
-    offsets = np.stack([0 * shorter, shorter, -shorter, *np.outer([0.5, 1, 2, 3], rougher)])
-    means, variances, heights, missed = jax.lax.map(integrate, mode + offsets)
-    weights = jax.nn.softmax(heights)
+    offsets = np.stack([0 * shorter, shorter, -shorter, rougher, 2.2 * rougher])
+    trials = jnp.concatenate([mode + offsets, rough(inputs)[None]])
+    means, variances, heights, missed = jax.lax.map(integrate, trials)
+    weights = jax.nn.softmax(heights.at[-1].add(OVERFIT))
     mean = jnp.sum(weights * means, where=weights > 0)
     variance = jnp.sum(weights * (variances + (means - mean) ** 2), where=weights > 0)
     variance *= (runs.count - 1) / jnp.maximum(runs.count - 3, 0.5)  # that of a Student t
     return Fit(
         runs.centre + runs.scale * mean,
-        jnp.where(runs.exact, 0.0, runs.scale**2 * variance),
+        jnp.where(runs.exact, 0.0, runs.scale**2 * variance) + (ROUNDING * runs.centre) ** 2,
         _evidence(runs, heights[0]) - jnp.sum(log_size, where=runs.used),
         runs.scale**2 * missed[0] / jnp.var(sample.y, where=runs.used),
         mode,

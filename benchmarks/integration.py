@@ -1,0 +1,159 @@
+"""Accuracy and coverage of jgp.integrate, and the speed of its batched region fits.
+
+Runs are added to a CSV file as they finish, and are not run again. `--peers` names a CSV file of
+other integrators' results, with the columns problem, method, distinct_evals and rms_error.
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+from timing import best_seconds, describe, use_one_core
+
+THESIS = {  # name: budget
+    "chirp": 50,
+    "sines": 330,
+    "gaussian": 330,
+    "pole": 330,
+    "cusp": 330,
+    "product-3": 120,
+    "product-5": 200,
+    "product-10": 300,
+}
+GENZ_BUDGETS = {2: 330, 5: 200}
+COLUMNS = ["problem", "method", "seed", "budget", "error", "std_error", "covered", "sobol", "cpu_s"]
+
+
+def cases(suite: str, seed: int) -> dict:
+    """Each problem by name, with its budget and the unit of its errors."""
+    from jgp import problems
+
+    if suite == "orthant":
+        return {"orthant": (problems.orthant, 5000, problems.orthant.integral)}
+    if suite == "genz":  # a fresh member for each seed, so errors are relative
+        members = {
+            f"{family}-{d}": (problems.genz(family, d, seed), budget)
+            for d, budget in GENZ_BUDGETS.items()
+            for family in problems.GENZ_FAMILIES
+        }
+        return {name: (f, budget, abs(f.integral)) for name, (f, budget) in members.items()}
+    products = {f"product-{d}": problems.sine_product(d) for d in (3, 5, 10)}
+    return {
+        name: (products.get(name) or getattr(problems, name), n, 1) for name, n in THESIS.items()
+    }
+
+
+def accuracy(suite: str, method: str, seeds: int, out: Path, peers: Path | None) -> None:
+    import numpy as np
+    import pandas as pd
+    from scipy.stats import qmc
+
+    import jgp
+
+    if not out.exists():
+        pd.DataFrame(columns=COLUMNS).to_csv(out, index=False)
+    finished = set(pd.read_csv(out).set_index(COLUMNS[:3]).index)
+    for seed in range(seeds):
+        for name, (f, budget, unit) in cases(suite, seed).items():
+            if (name, method, seed) in finished:
+                continue
+            start = time.process_time()
+            result = jgp.integrate(f, f.bounds, budget, method, seed, progress=False)
+            cpu_s, (low, high) = time.process_time() - start, result.interval(0.95)
+            points = qmc.Sobol(f.inputs, rng=seed).random_base2(budget.bit_length())[:budget]
+            errors = np.array([result.value, f(points).mean()]) - f.integral
+            row = name, method, seed, budget, errors[0] / unit, result.std_error / unit
+            row += low <= f.integral <= high, errors[1] / unit, cpu_s
+            pd.DataFrame([row]).to_csv(out, mode="a", header=False, index=False)
+
+    def rms(errors: pd.Series) -> float:
+        return np.sqrt(np.mean(errors**2))
+
+    runs = pd.read_csv(out)
+    runs = runs[(runs.method == method) & (runs.seed < seeds) & runs.problem.isin(cases(suite, 0))]
+    table = runs.groupby("problem", sort=False).agg(
+        budget=("budget", "first"),
+        rms=("error", rms),
+        worst=("error", lambda errors: errors.abs().max()),
+        median_se=("std_error", "median"),
+        covered=("covered", "mean"),
+        sobol=("sobol", rms),
+    )
+    if peers:
+        others = pd.read_csv(peers).join(table.budget.rename("allowed"), on="problem")
+        others = others[others.distinct_evals <= others.allowed].sort_values("rms_error")
+        best = others.groupby("problem")[["method", "rms_error"]].first()
+        table = table.join(best.set_axis(["peer", "peer_rms"], axis=1))
+        table["ratio"] = table.rms / table.peer_rms
+        print(f"Geometric mean of the ratios: {np.exp(np.log(table.ratio).mean()):.3g}")
+    print(f"Pooled coverage of the 95% interval: {runs.covered.mean():.3f}")
+    print(table.to_string(float_format="{:.2g}".format))
+
+
+def speed(regions: int, rows: int = 20, inputs: int = 2) -> None:
+    """Maximum-likelihood GaSP integrals of many regions: one batched call, and a SciPy loop."""
+    use_one_core()
+    import jax
+    import numpy as np
+    from scipy import linalg, optimize, special
+
+    from jgp import problems
+    from jgp.quadrature import assia
+    from jgp.quadrature.local import map_wanted
+    from jgp.quadrature.partition import Cell
+
+    jax.config.update("jax_enable_x64", True)
+    random = np.random.default_rng(0)
+    x = random.random((regions, rows, inputs))
+    y = np.stack([problems.cusp((one + random.random(inputs)) / 2) for one in x])
+    cells = Cell(x, y[..., None], np.ones(y.shape, bool), None, None)
+    batched = jax.jit(lambda cells: map_wanted(assia.gasp, cells, cells.used[:, 0], 2**16).mean)
+
+    def plain(x: np.ndarray, y: np.ndarray) -> float:
+        squares = (x[:, None] - x) ** 2
+
+        def regress(log_theta: np.ndarray) -> tuple:
+            factor = linalg.cho_factor(np.exp(-squares @ np.exp(log_theta)) + 1e-12 * np.eye(rows))
+            ones, outputs = linalg.cho_solve(factor, np.column_stack([np.ones(rows), y])).T
+            mean = outputs.sum() / ones.sum()
+            weights = outputs - mean * ones
+            deviance = rows * np.log((y - mean) @ weights) + 2 * np.log(np.diag(factor[0])).sum()
+            return deviance, mean, weights
+
+        start = min(
+            np.outer([-2.5, -1, 0.5, 2, 3.5], np.ones(inputs)), key=lambda at: regress(at)[0]
+        )
+        found = optimize.minimize(
+            lambda at: regress(at)[0], start, bounds=[(-7, 7)] * inputs, tol=1e-6
+        )
+        root, (_, mean, weights) = np.exp(found.x / 2), regress(found.x)
+        means = np.sqrt(np.pi) / (2 * root) * (special.erf(root * (1 - x)) + special.erf(root * x))
+        return mean + means.prod(axis=1) @ weights
+
+    rivals = {
+        "jgp": lambda: np.asarray(batched(cells))[:, 0],
+        "scipy": lambda: np.array([plain(*region) for region in zip(x, y, strict=True)]),
+    }
+    times = best_seconds(rivals, rounds=3)
+    print(describe("scipy"))
+    print(f"Median difference: {np.median(abs(rivals['jgp']() - rivals['scipy']())):.1e}")
+    print(
+        *(f"{name}: {1e3 * time / regions:.2f} ms a region" for name, time in times.items()),
+        sep="\n",
+    )
+    print(f"Speed-up: {times['scipy'] / times['jgp']:.1f}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suite", choices=["thesis", "genz", "orthant", "speed"])
+    parser.add_argument("--method", default="auto", choices=["auto", "assia", "assia-mc"])
+    parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--regions", type=int, default=256, help="for the speed suite")
+    parser.add_argument("--out", type=Path, default=Path("integration.csv"))
+    parser.add_argument("--peers", type=Path)
+    options = parser.parse_args()
+    if options.suite == "speed":
+        speed(options.regions)
+    else:
+        accuracy(options.suite, options.method, options.seeds, options.out, options.peers)

@@ -1,0 +1,137 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jgp
+from jgp import problems
+from jgp.quadrature import Assia
+
+SQUARE = problems.pole.bounds
+
+
+def members(result, region):
+    inside = result.region == region
+    return result.x[inside], result.y[inside]
+
+
+def test_the_posterior_moments_of_2d3_come_from_one_run():
+    """Section 4.4.3, over the box of Table 4.4, against the recomputed Tables 4.5 and 4.6."""
+    posterior = jgp.log_posterior(
+        jgp.PRESETS["jeffreys"].model, *problems.runs("karuri-2D3"), SQUARE
+    )
+
+    def moments(log_theta):
+        density = np.exp([posterior(row) for row in log_theta])[:, None]
+        return density * np.column_stack([np.ones(len(log_theta)), log_theta, log_theta**2])
+
+    result = jgp.integrate(moments, [[1.75, 4.5], [0.75, 3.25]], 800, "assia")
+    mean, square = (result.value[1:] / result.value[0]).reshape(2, 2)
+    assert_allclose(mean, [2.7483, 1.8083], atol=0.005)
+    assert_allclose(square - mean**2, [0.0818, 0.0959], atol=0.005)
+    assert result.y.shape == (result.evaluations, 5)
+
+
+def test_monte_carlo_regions_follow_4_7_and_4_8():
+    result = jgp.integrate(problems.pole, SQUARE, 200, "assia-mc")
+    for index, bounds in enumerate(result.regions.bounds):
+        (x, y), volume = members(result, index), np.prod(np.diff(bounds))
+        assert np.all((bounds[:, 0] <= x) & (x <= bounds[:, 1]))
+        assert result.regions.evaluations[index] == len(y) >= 2
+        assert_allclose(result.regions.value[index], volume * y.mean())
+        assert_allclose(result.regions.std_error[index], volume * y.std(ddof=1) / len(y) ** 0.5)
+    assert_allclose(np.prod(np.diff(result.regions.bounds), axis=1).sum(), 1)
+    assert_allclose(result.value, result.regions.value.sum())
+    assert_allclose(result.std_error, np.linalg.norm(result.regions.std_error))
+    assert len(result.regions) == result.iterations + 1 == len(result.trace.value)
+    assert 180 < result.evaluations <= 200
+
+
+def test_an_iteration_splits_the_worst_region_on_its_best_axis():
+    before, after = (
+        jgp.integrate(problems.pole, SQUARE, 200, "assia-mc", iterations=count) for count in (4, 5)
+    )
+    worst = np.argmax(before.regions.std_error)
+    bounds, inside = before.regions.bounds[worst], np.isin(after.region, [worst, 5])
+    assert inside.sum() == 20
+    x, y = after.x[inside], after.y[inside]
+    sides = (x > bounds.mean(axis=1)).T
+    axis = np.argmin([sum(y[s].var(ddof=1) / s.sum() for s in (side, ~side)) for side in sides])
+    assert_array_equal(after.region[inside] == 5, sides[axis])
+
+
+def test_variance_stabilising_splits_stop_where_the_variances_cross():
+    method = Assia(estimator="mc", split="variance", n0=40, n_top=40)
+    result = jgp.integrate(lambda x: np.exp(5 * x[:, 0]), SQUARE, method=method, iterations=1)
+    (cut, whole), x, y = result.regions.bounds[0, :, 1], result.x[:, 0], result.y
+
+    def excess(cut):
+        low, high = (y[side].var(ddof=1) / side.sum() for side in (x < cut, x >= cut))
+        return (1 - cut) ** 2 * high - cut**2 * low
+
+    assert whole == 1
+    assert cut == pytest.approx(next(c for c in np.arange(50, 100) / 100 if excess(c) <= 0))
+
+
+def test_batched_gasp_regions_equal_separate_fits():
+    result = jgp.integrate(problems.cusp, SQUARE, 200, Assia(batch=3, n0=24, n_top=24))
+    assert result.evaluations <= 200
+    assert len(result.regions) > 2 * result.iterations
+    assert abs(result.value - problems.cusp.integral) < 0.01
+    agree = []
+    for index in np.flatnonzero(result.regions.evaluations >= 10):
+        fitted = jgp.fit(
+            *members(result, index), "sqexp-emp", result.regions.bounds[index], capacity=24
+        ).integrate()
+        ours = result.regions.value[index], result.regions.std_error[index]
+        agree.append(np.allclose(ours, [fitted.value, fitted.std_error], rtol=0.01))
+    assert np.mean(agree) >= 0.75  # a likelihood with several maxima may give either
+
+
+def test_the_tolerance_stops_a_run_or_warns():
+    result = jgp.integrate(problems.gaussian, SQUARE, 200, "assia-mc", tolerance=0.02)
+    below = result.trace.std_error < 0.02
+    assert [a and b for a, b in itertools.pairwise(below)].index(True) == len(below) - 2
+    with pytest.warns(jgp.JgpWarning, match="above the tolerance"):
+        jgp.integrate(problems.gaussian, SQUARE, 200, "assia-mc", tolerance=1e-9)
+
+
+def test_a_mapped_run_equals_plain_ones_and_isolates_a_failure():
+    def run(key, scale):
+        return jgp.integrate(lambda x: scale * problems.pole(x), SQUARE, 200, "assia-mc", key)
+
+    mapped = jax.jit(jax.vmap(run))(jnp.arange(3), jnp.array([1.0, jnp.nan, 2.0]))
+    assert np.isnan(mapped.value[1])
+    for key, scale in (0, 1.0), (2, 2.0):
+        plain = run(key, scale)
+        assert mapped.evaluations[key] == plain.evaluations
+        assert_allclose(np.array(mapped.interval())[:, key], plain.interval(), rtol=1e-6)
+        assert_allclose(mapped.x[key, : plain.evaluations], plain.x, rtol=1e-6)
+
+
+def test_compilations_do_not_grow_with_the_budget(caplog):
+    counts = []
+    for budget in 61, 62, 900:
+        with jax.log_compiles():
+            jgp.integrate(problems.pole, SQUARE, budget, "assia-mc")
+        counts.append(caplog.text.count("Compiling "))
+        caplog.clear()
+    assert 0 < counts[2] == counts[1]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"n0": 1},
+        {"n_top": 3},
+        {"split": "third"},
+        {"batch": 0},
+        {"axis": "gasp", "estimator": "mc"},
+    ],
+)
+def test_bad_settings_are_named(settings):
+    with pytest.raises(jgp.InputError, match=next(iter(settings))):
+        Assia(**settings)

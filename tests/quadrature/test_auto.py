@@ -1,0 +1,92 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import jgp
+from jgp import problems
+from jgp.quadrature import envelope
+from jgp.quadrature.sobol import sobol
+
+UNIT = [0, 1]
+
+
+def integrate(f, bounds=UNIT, key=0, **options):
+    """One shape throughout, so that all share a compilation."""
+    return jgp.integrate(f, bounds, 80, key=key, **options)
+
+
+@pytest.mark.parametrize(
+    ("f", "truth", "accuracy"),
+    [
+        (problems.chirp, problems.chirp.integral, 1e-5),
+        (lambda x: np.abs(x - 0.3) ** 0.5, (0.3**1.5 + 0.7**1.5) / 1.5, 1e-4),
+        (lambda x: x + (x > 0.3), 1.2, 3e-3),
+        (lambda x: np.log(x), -1, 1e-3),
+        (lambda x: (x * (1 - x)) ** -0.5, np.pi, 1e-6),
+        (lambda x: 1 / (1e-4 + (x - 0.7) ** 2) / 300, np.arctan([30, 70]).sum() / 3, 1e-3),
+    ],
+    ids=["chirp", "cusp", "jump", "logarithm", "poles", "peak"],
+)
+def test_hard_integrands_are_accurate_and_mostly_covered(f, truth, accuracy):
+    results = [integrate(f, key=key) for key in range(8)]
+    assert np.median([abs(result.value - truth) for result in results]) < accuracy
+    assert sum(low <= truth <= high for low, high in (one.interval() for one in results)) >= 5
+    for result in results:
+        assert len(np.unique(result.x)) == result.evaluations == 80
+        assert 0 < result.x.min() < result.x.max() < 1
+
+
+@pytest.mark.parametrize("scale", [1e-200, -1e200])
+def test_the_units_of_the_integrand_do_not_matter(scale):
+    result = integrate(lambda x: scale * problems.chirp(x))
+    assert abs(result.value / scale - problems.chirp.integral) < 1e-5
+    assert 0 < result.std_error / abs(scale) < 1e-3
+
+
+def test_a_constant_and_a_narrow_box():
+    constant = integrate(lambda x: np.full(len(x), 2), [0, 3])
+    assert_allclose([constant.value, constant.mean, constant.std_error], [6, 2, 0], atol=1e-12)
+    narrow = integrate(np.sin, [1, 1 + 1e-6])
+    assert_allclose(narrow.mean, np.sin(1 + 5e-7), rtol=1e-12)
+    assert 0 <= narrow.std_error < 1e-16
+    with pytest.warns(jgp.JgpWarning, match="0 at every point"):
+        assert integrate(lambda x: 0 * x).value == 0
+
+
+def test_an_expectation_over_the_whole_line():
+    result = integrate(np.cos, None, distribution=[stats.norm(0.5, 1)])
+    assert abs(result.value - np.cos(0.5) * np.exp(-0.5)) < 1e-3
+    assert (result.regions.bounds.min(), result.regions.bounds.max()) == (-np.inf, np.inf)
+
+
+def test_several_outputs_and_regions_under_jit():
+    def f(x):
+        return jax.numpy.stack([problems.cusp(x), 1e-9 * problems.sines(x)], axis=1)
+
+    method = jgp.quadrature.Auto(batch=2)
+    result = jax.jit(lambda key: jgp.integrate(f, [UNIT, UNIT], 150, method, key))(0)
+    assert result.evaluations == 150
+    assert np.all(np.abs(result.value - np.array([8 / 15, 0])) < [5e-3, 1e-12])
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_envelope_of_a_separable_density_is_that_density():
+    x = np.random.default_rng(0).random((40, 2))
+    law, bell = stats.beta(0.6, 2.5), np.exp(-4 * x[:, 1] ** 2)
+    y = law.pdf(x[:, 0]) * bell / (np.sqrt(np.pi) / 4 * special.erf(2))
+    fitted = jax.jit(envelope.fit_envelope)(x, 7 * y, np.ones(40, bool), np.ones((2, 2), bool))
+    assert_allclose(jax.jit(envelope.log_envelope)(fitted.coefficients, x), np.log(y), atol=1e-6)
+
+
+@pytest.mark.usefixtures("x64")
+def test_scrambled_points_are_a_net_and_are_uniform():
+    keys = jax.random.split(jax.random.key(0), 400)
+    points = np.array(jax.jit(jax.vmap(lambda key: sobol(key, np.arange(64), 2, 64)))(keys))
+    for across in 1, 4, 8, 64:
+        boxes = np.floor(points * [across, 64 // across]) @ [64 // across, 1]
+        assert np.all(np.sort(boxes, axis=1) == np.arange(64))
+    assert stats.kstest(points[:, 5, 1], "uniform").pvalue > 1e-3
+    # Nested scrambling has error n^−3/2 on a line, and a mere shift n^−1.
+    assert np.std(points.mean(axis=1)) < 1.5 * (12 * 64**3) ** -0.5
