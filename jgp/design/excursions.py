@@ -64,7 +64,7 @@ class Grid(eqx.Module):
 
     @property
     def strides(self) -> Int[np.ndarray, " S"]:
-        """Steps along an input, which wrap round its ends. On a coarse grid they reach any level."""
+        """Steps along an input, which wrap round its ends. On a coarse grid, to any level."""
         most = max(self.levels)
         if most <= 24:
             return np.arange(1, most)
@@ -186,7 +186,10 @@ def explore(problem: Problem, search: Search) -> Search:
     tried = problem.excursion(best, length, upward, jnp.where(beyond < 0, turn, 0))
     # Weak correlations put log|R| very near its greatest value, so gains are judged against that.
     shortfall = runs * jnp.log1p(problem.nugget + JITTER) - best.value
-    # Near singularity log|R| is noisy, by about ε·tr R⁻¹.
-    gained = tried.value - best.value > 1e-9 * shortfall + 1e-15 * jnp.sum(best.root**2)
+    needed = best.value + 1e-9 * shortfall + 1e-15 * jnp.sum(best.root**2)  # the last is rounding
+    # A gain is confirmed afresh, or the search would collect the updates' rounding errors.
+    in_order = tried.sites[jnp.argsort(~tried.used, stable=True)]
+    tried = jax.lax.cond(tried.value > needed, lambda: problem.fill(in_order, runs), lambda: best)
+    gained = tried.value > needed
     patience = jnp.where(gained, cycle, patience - 1)
     return Search(select(gained, tried, best), (turn + 1) % cycle, patience)
