@@ -76,7 +76,7 @@ class Warped(_Wrapper):
     The function may then change faster at one end of the input: the low end for negative c.
     """
 
-    warp: Parameter = Normal(0.0, 1.5)
+    warp: Parameter = Normal(0.0, 1.0)
 
     def coordinate(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
         inside = jnp.where(x < 0, 0.0, jnp.where(x > 1, 1.0, x))

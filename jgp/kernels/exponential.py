@@ -16,7 +16,7 @@ from jgp.priors import Levels, LogitUniform, LogUniform, Parameter, Prior
 from jgp.runtime.errors import InputError
 from jgp.runtime.precision import is_traced
 
-WIDE = LogUniform(1e-8, 1e8)
+WIDE = LogUniform(1e-12, 1e12)
 
 
 class SquaredExponential(Factor):

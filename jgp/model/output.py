@@ -75,7 +75,7 @@ class BoxCox(eqx.Module):
     touches or crosses zero, or lies far from it, the origin is put near the data instead.
     """
 
-    exponent: Parameter = Normal(0.7, 0.6)
+    exponent: Parameter = Normal(0.8, 0.5)
 
     def link(self, runs: Runs) -> PowerLink:
         least = jnp.minimum(jnp.min(runs.y), runs.centre)

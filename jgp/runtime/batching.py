@@ -29,8 +29,14 @@ def batch_size(count: int, bytes_each: int) -> int:
 
 def batch_map(function: Callable[[Any], Any], members: Any, bytes_each: int) -> Any:
     """Apply a function along the leading axis of a pytree, `batch_size` members at a time."""
-    size = batch_size(len(jax.tree.leaves(members)[0]), bytes_each)
-    return jax.lax.map(function, members, batch_size=size if size > 1 else None)
+    count = len(jax.tree.leaves(members)[0])
+    size = batch_size(count, bytes_each)
+    if size == 1:
+        return jax.lax.map(function, members)
+    # The last member fills up the last batch, which spares a second compilation for it.
+    batch, place = np.divmod(np.arange(count), size)
+    indices = np.minimum(np.arange((batch[-1] + 1) * size).reshape(-1, size), count - 1)
+    return member(jax.lax.map(jax.vmap(function), member(members, indices)), (batch, place))
 
 
 def member(members: Any, index: Any) -> Any:
