@@ -12,7 +12,7 @@ from jgp.runtime.errors import InputError, warn
 from jgp.runtime.precision import in_float64, is_traced
 
 Design = Float[np.ndarray, "n d"]
-Bounds = Float[np.ndarray, "d 2"]
+Bounds = Float[np.ndarray | jax.Array, "d 2"]
 
 JITTER = 1e-12  # as in a model: enough to factorise R, and no nugget
 
@@ -23,7 +23,7 @@ def to_unit(x: Any, bounds: Any) -> Any:
 
 def from_unit(unit: Any, bounds: Bounds) -> Design:
     """Concrete points in the user's units. Rounding never takes one out of the box."""
-    low, high, unit = *bounds.T, np.asarray(unit)
+    (low, high), unit = np.asarray(bounds).T, np.asarray(unit)
     return np.clip(low * (1 - unit) + high * unit, low, high)
 
 

@@ -1,6 +1,6 @@
 """How good a design is for a process with known parameters. Each criterion is differentiable."""
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -91,7 +91,7 @@ class Criterion(eqx.Module):
         """What `optimise` minimises, on a scale where a change of 1e-8 is negligible. Pure."""
         raise NotImplementedError
 
-    def as_sites(self, x: ArrayLike | None, name: str) -> Sites:
+    def as_sites(self, x: ArrayLike | None, name: str) -> Any:
         return as_unit(x, name, self.bounds, strict=self.kernel.reach() < np.inf)
 
     def require_runs(self, count: int) -> None:
@@ -102,7 +102,7 @@ class Criterion(eqx.Module):
             raise InputError(f"This criterion needs at least {needed} runs, but there are {count}.")
 
     def _basis(self, unit: Sites) -> Float[Array, "n k"]:
-        return self.trend.basis(unit, Domain(self.bounds, np.ones(len(self.bounds), bool)))
+        return self.trend.basis(unit, Domain(self.bounds, jnp.ones(len(self.bounds), bool)))
 
     def _lower(self, unit: Sites) -> Float[Array, "n n"]:
         """L, with LLᵀ = R + nugget·I."""
@@ -122,6 +122,9 @@ class AOptimality(Criterion):
     It is vol − tr(PW), with W = ∫ r rᵀ and P = R⁻¹ − R⁻¹F(FᵀR⁻¹F)⁻¹FᵀR⁻¹ (Harari). Truncated,
     W is ΦΛ²Φᵀ. With a known mean it is the IMSPE. See `Criterion` for the arguments.
     """
+
+    if TYPE_CHECKING:  # or a checker derives one from the fields
+        __init__ = Criterion.__init__
 
     def evaluate(self, unit: Sites) -> tuple[Scalar, Scalar]:
         lower = self._lower(unit)
@@ -157,6 +160,9 @@ class IMSPE(AOptimality):
     form (2 and 4), which is never less for a known mean. See `Criterion` for the arguments.
     """
 
+    if TYPE_CHECKING:  # or a checker derives one from the fields
+        __init__ = Criterion.__init__
+
     def _trend_term(self, unit: Sites, lower: Array, whitened: Array) -> Scalar:
         """The mean of ‖G⁻¹(f(t) − FᵀR⁻¹r(t))‖², in closed form for a constant."""
         basis, root = self._whitened_trend(unit, lower)
@@ -183,6 +189,9 @@ class DOptimality(Criterion):
     """
 
     always_truncated: ClassVar[bool] = True
+
+    if TYPE_CHECKING:  # or a checker derives one from the fields
+        __init__ = Criterion.__init__
 
     def evaluate(self, unit: Sites) -> tuple[Scalar, Scalar]:
         assert self.expansion is not None

@@ -66,7 +66,7 @@ def entropy(
         _require_enough(count, len(region.points))
     usual = int(np.clip(4e6 // (size**3 * len(box)), 1, 32))
     starts = usual if starts is None else as_count(starts, "starts")
-    problem = Problem(kernel, as_nugget(nugget), region, np.asarray(len(old)))
+    problem = Problem(kernel, as_nugget(nugget), region, jax.device_put(len(old)))
     best = _evolve(problem, old, count, starts, random, progress)
     if np.max(np.sum(best.root[:, len(old) :] ** 2, axis=0)) > 1e11:
         warn(
@@ -76,7 +76,7 @@ def entropy(
     unit = best.sites[best.used][len(old) :]
     if listed is not None:  # the user's own rows, to the last bit
         rows = [np.argmax(np.all(listed == site, axis=1)) for site in unit]
-        return as_points(candidates, "candidates", len(box))[np.sort(rows)]
+        return np.asarray(as_points(candidates, "candidates", len(box)))[np.sort(rows)]
     return from_unit(unit[np.lexsort(unit.T[::-1])], box)
 
 
@@ -146,7 +146,8 @@ def _scatter(
     """The existing runs, `count` distinct free sites, and then the spare slots' sites."""
     wanted = count + LONGEST
     if isinstance(region, Candidates):
-        free = random.permutation(region.points[~among(region.points, existing)])
+        listed = np.asarray(region.points)
+        free = random.permutation(listed[~among(listed, existing)])
         return np.vstack([existing, np.resize(free, (wanted, free.shape[1]))])
     levels, points = np.array(region.levels), existing[:0]
     while len(points) < wanted:

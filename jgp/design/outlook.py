@@ -92,7 +92,7 @@ class Outlook(eqx.Module):
             draw = one.draws
             new = draw.locate(unit)
             root = draw.root(new)
-            if one.reference is None:
+            if one.reference is None or one.worth is None:
                 return -2 * jnp.mean(jnp.log(jnp.diag(root)))
             learned = solve_lower(root, draw.covariance(new, one.reference))
             left = one.reference.projection.variance(1.0) - jnp.sum(learned**2, axis=0)

@@ -61,7 +61,7 @@ def augment(
     first, count, random = members[0], as_count(count, "count"), generator(key)
     runs = jax.device_get(first.mixture.runs)
     box, active = _as_box(first, bounds), runs.domain.active
-    region = Region(Domain(box, active), runs.domain)
+    region = Region(Domain(jax.device_put(box), active), runs.domain)
     gap = _as_gap(separation, int(runs.used.sum()) + count, int(active.sum()))
 
     # Sizes follow the padded runs, so that a sequential loop compiles once.
@@ -70,7 +70,7 @@ def augment(
     if candidates is None:
         pool = from_unit(_pool(max(size // 2, 8 * count), len(box), random), box)
     else:
-        pool = first.as_points(candidates, "candidates")
+        pool = np.asarray(first.as_points(candidates, "candidates"))
     most = MOST_COVARIANCES // (len(pool) * size * len(members))
     chosen = _thinned(members, max(1, min(as_count(draws, "draws"), most)))
     old = pad_rows(np.asarray(first.x), len(runs.x))
@@ -177,7 +177,7 @@ def _refine(
     def loss(unit: Sites) -> Scalar:
         differences = unit[:, None] - jnp.vstack([unit, others])
         squares = jnp.sum(differences**2, axis=2, where=region.box.active)
-        apart = jnp.all((squares >= gap**2) | jnp.eye(*squares.shape, dtype=bool))
+        apart = jnp.all((squares >= gap**2) | jnp.eye(len(unit), squares.shape[1], dtype=bool))
         return jnp.where(apart, outlook.loss(region.to_fitted(unit)), jnp.inf)
 
     search = move(loss, begin_at(start), inputs, EVALUATIONS, 1e-4)

@@ -34,11 +34,11 @@ class Expansion(eqx.Module):
 
     kernel: Factor
     bounds: Float[Array, "d 2"]
-    nodes: Float[Array, " q"]
-    spectra: Float[Array, "d q"]
-    weights: Float[Array, "d q used"]
-    orders: Int[Array, "d M"]
-    shares: Float[Array, " M"]
+    nodes: Float[np.ndarray, " q"]
+    spectra: Float[np.ndarray, "d q"]
+    weights: Float[np.ndarray, "d q used"]
+    orders: Int[np.ndarray, "d M"]
+    shares: Float[np.ndarray, " M"]
 
     @property
     def terms(self) -> int:
@@ -49,7 +49,7 @@ class Expansion(eqx.Module):
         return float(np.prod(np.diff(self.bounds)))
 
     @property
-    def eigenvalues(self) -> Float[Array, " M"]:
+    def eigenvalues(self) -> Float[np.ndarray, " M"]:
         """λ_k, from the largest. Over all k they sum to the volume of the box."""
         return self.volume * self.shares
 
