@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jgp.priors import Prior
 from jgp.runtime.checks import as_floats
@@ -17,7 +17,7 @@ Distributions = Sequence[Any]
 """For each input: a SciPy distribution, a `jgp.priors` prior, or an inverse CDF."""
 
 
-def quantiles(distribution: Distributions, probabilities: Float[Array, "m d"]) -> Any:
+def quantiles(distribution: Distributions, probabilities: Float[Any, "m d"]) -> Any:
     """The inputs that lie at the given probabilities."""
     columns = [
         as_floats(_inverse_cdf(law, index)(probabilities[:, index]), f"distribution {index}")

@@ -33,8 +33,8 @@ class Box(eqx.Module):
 class Rule(eqx.Module):
     """A measure given by nodes, and by weights that sum to 1, for each input."""
 
-    nodes: Float[Array, "*d q"]
-    weights: Float[Array, "*d q"]
+    nodes: Float[Any, "*d q"]
+    weights: Float[Any, "*d q"]
 
 
 Measure = Box | Rule

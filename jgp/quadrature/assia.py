@@ -139,7 +139,8 @@ def gasp(cell: Cell) -> Estimate:
         error = runs.scale * jnp.sqrt(fitted.variance * variance)
         return fitted.link.inverse(projection.mean[0]), error
 
-    return Estimate(*jax.lax.map(fit, cell.y.T), {})
+    mean, error = jax.lax.map(fit, cell.y.T)
+    return Estimate(mean, error, {})
 
 
 def monte_carlo(cell: Cell) -> Estimate:
@@ -151,7 +152,7 @@ def monte_carlo(cell: Cell) -> Estimate:
 
 def _sample_variances(cell: Cell, axis: Array, cut: Array) -> Float[Array, " 2"]:
     """w²V of the parts below and above a cut, by 4.8."""
-    errors = [monte_carlo(cell.half(axis, cut, np.bool_(upper))).error for upper in (False, True)]
+    errors = [monte_carlo(cell.half(axis, cut, upper)).error for upper in (False, True)]
     return jnp.stack([jnp.sum((cut * errors[0]) ** 2), jnp.sum(((1 - cut) * errors[1]) ** 2)])
 
 

@@ -56,7 +56,7 @@ class Auto(Method):
         # A full region can only be split, which loses accuracy until its parts are refined.
         too_late = (counts == sizes.rows) & (len(partition.x) - evaluations < sizes.rows // 2)
         wanted = jnp.minimum(sizes.step, sizes.rows - counts)
-        return jnp.where(too_late, 1e-6 * priority, priority), wanted
+        return jnp.where(too_late, 1e-60 * priority, priority), wanted
 
     def afford(self, wanted: Int[Array, " b"], remaining: Int[Array, " b"]) -> Int[Array, " b"]:
         return jnp.where(remaining > 0, jnp.minimum(wanted, remaining), -1)
@@ -100,7 +100,7 @@ class Auto(Method):
         tried = forced | (divisible & (gains + doubt > -counts / inputs**3))
 
         def parts(cell: Cell, axis: Array, cut: Array) -> surrogate.Sample:
-            halves = (cell.half(axis, cut, np.bool_(upper)) for upper in (False, True))
+            halves = (cell.half(axis, cut, upper) for upper in (False, True))
             return stack(*map(_samples, (cell, *halves)))
 
         wanted = jnp.stack([gained > 0, tried, tried], axis=1)[..., None]
@@ -149,9 +149,11 @@ def _best_cut(cell: Cell) -> tuple[Array, Array, Array]:
     upper = (cuts[..., None] <= cell.x.T).reshape(-1, rows)
     parts = cell.used & jnp.concatenate([cell.used[None], ~upper, upper])
     each = _samples(cell), memory["position"], memory["coefficients"]
-    evidence = jax.lax.map(lambda one: surrogate.evidence_of_parts(*one, parts), each).sum(axis=0)
+    evidence = jax.lax.map(lambda one: surrogate.evidence_of_parts(parts, *one), each).sum(axis=0)
     gains = jnp.nan_to_num(evidence[1:].reshape(2, -1, inputs).sum(axis=0) - evidence[0])
-    best = jnp.argmax(gains - 4.0 * (shares != 0.5))
+    # In a cell that is merely full, it would leave one part starved and the other nearly full.
+    handicap = jnp.where(jnp.all(cell.used) & (gains < 0), jnp.inf, SPLIT_EVIDENCE)
+    best = jnp.argmax(gains - jnp.where(shares == 0.5, 0.0, handicap))
     return best % inputs, cuts.ravel()[best], gains.ravel()[best]
 
 

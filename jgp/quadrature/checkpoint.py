@@ -81,9 +81,8 @@ def _restore(cls: type["Integrator"], header: dict, arrays: dict, distribution: 
         jax.random.wrap_key_data(arrays["key"], impl=header["generator"]),
         distribution=distribution,
     )
-    if distribution is not None and not np.array_equal(
-        np.float32(_fingerprint(run)), np.float32(arrays["quantiles"])
-    ):
+    saved = arrays.get("quantiles")
+    if saved is not None and np.any(abs(_fingerprint(run) - saved) > 1e-9 * abs(saved).max(axis=0)):
         raise InputError("The distribution is not the one with which the run was saved.")
     run._shape = None if header["shape"] is None else tuple(header["shape"])
     run._known = dict(zip(map(tuple, arrays["x"]), map(np.atleast_1d, arrays["y"]), strict=True))

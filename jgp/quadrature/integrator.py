@@ -140,7 +140,7 @@ class Integrator:
     @in_float64
     def tell(self, x: ArrayLike, y: ArrayLike) -> None:
         """Give the values at some or all of the points asked for, in any order."""
-        points, asked = as_points(x, "x", self._space.inputs), self.ask()
+        points, asked = np.asarray(as_points(x, "x", self._space.inputs)), self.ask()
         values = self._as_values(y, len(points))
         matches = _match(points, asked)
         finite = np.isfinite(values).all(axis=1)
@@ -185,6 +185,7 @@ class Integrator:
             raise InputError("There is no result until the first points asked for have values.")
         return summarise(self._progress, self._space, self._shape or (), self._method.degrees)
 
+    @in_float64
     def save(self, path: str | os.PathLike) -> None:
         """Write the run, with every value told so far, in one step."""
         checkpoint.save(self, path)
@@ -200,7 +201,7 @@ class Integrator:
         return f"Integrator({len(self._known)} of {self._budget} evaluations, {state})"
 
     @property
-    def _tolerance(self) -> Float[np.ndarray, "*k"]:
+    def _tolerance(self) -> Float[Array, "*k"]:
         return self._limits.tolerance * self._space.volume
 
     def _points(self) -> list[tuple[float, ...]]:
@@ -268,8 +269,8 @@ class Integrator:
                 ) from error
 
         y = evaluate(self._request.x)
-        visited = rounds.record(self._progress or self._begin(), self._request, y)
-        self._progress = rounds.run(self._method, self._limits, self._key, *visited, evaluate)
+        state, visit = rounds.record(self._progress or self._begin(), self._request, y)
+        self._progress = rounds.run(self._method, self._limits, self._key, state, visit, evaluate)
         return self.result()
 
 

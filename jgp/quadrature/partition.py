@@ -3,7 +3,7 @@
 Every array has a fixed size, and is filled from the front. An index of −1 marks an empty place.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ class Cell(NamedTuple):
     outer: Bool[Array, "d 2"]
     estimate: Estimate
 
-    def half(self, axis: Int[Array, ""], cut: Scalar, upper: Bool[Array, ""]) -> "Cell":
+    def half(self, axis: Int[Array, ""], cut: Scalar, upper: Bool[Any, ""]) -> "Cell":
         """The part on one side of a cut, scaled in its turn."""
         along = jnp.arange(self.x.shape[1]) == axis
         used = self.used & ((self.x[:, axis] >= cut) == upper)

@@ -108,14 +108,23 @@ def summarise(progress: Progress, space: Space, shape: tuple[int, ...], degrees:
     integrals = (shaped(volumes * table) for table in partition.estimates[:2])
     values, errors = shaped(volume * progress.means), shaped(volume * progress.errors)
     last = progress.rounds - 1
-    return Result(
+    x, y, region = first(
+        evaluations, space.points(partition.x), shaped(partition.y), partition.owner
+    )
+    result = Result(
         values[last],
         errors[last],
         volume,
         evaluations,
         last,
-        *first(evaluations, space.points(partition.x), shaped(partition.y), partition.owner),
+        x,
+        y,
+        region,
         Regions(*first(partition.regions, corners, *integrals, counts[1:])),
         Trace(*first(progress.rounds, progress.evaluations, values, errors)),
         degrees,
+    )
+    # Counts are 32-bit, since a caller with x64 off can do nothing with a wider JAX integer.
+    return jax.tree.map(
+        lambda leaf: leaf.astype(np.int32) if leaf.dtype.kind == "i" else leaf, result
     )

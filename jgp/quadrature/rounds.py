@@ -3,13 +3,14 @@
 A method's costly parts see cells only, so their compilations serve every budget.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jgp.quadrature.partition import Cell, Partition, Revision
 from jgp.runtime.batching import batch_map
@@ -32,6 +33,7 @@ class Method(Settings):
         batch: how many of the worst regions a round works on.
     """
 
+    _: dataclasses.KW_ONLY
     batch: int = 1
 
     degrees: ClassVar[float]
@@ -72,7 +74,7 @@ class Method(Settings):
 class Limits(NamedTuple):
     """When to stop, and the least width of a region that floating point still resolves."""
 
-    iterations: Int[Array, ""]
+    iterations: Int[ArrayLike, ""]
     tolerance: Float[Array, "*k"]
     finest: Float[Array, " d"]
 
@@ -215,7 +217,9 @@ def _choose(
 @functools.partial(jax.jit, static_argnames="count")
 def _sample(method: Method, cells: Cell, keys: PRNGKeyArray, count: int) -> Array:
     rows, inputs = cells.x.shape[1:]
-    return batch_map(lambda one: method.sample(*one, count), (cells, keys), 2**13 * rows * inputs)
+    return batch_map(
+        lambda one: method.sample(one[0], one[1], count), (cells, keys), 2**13 * rows * inputs
+    )
 
 
 @jax.jit

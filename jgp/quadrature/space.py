@@ -27,7 +27,7 @@ class Space(NamedTuple):
         if distribution is None:
             return cls(as_bounds(bounds), None)
         laws = as_distributions(distribution)
-        return cls(np.tile([0.0, 1.0], (len(laws), 1)), laws)
+        return cls(as_bounds([[0, 1]] * len(laws)), laws)
 
     @property
     def inputs(self) -> int:
@@ -46,7 +46,7 @@ class Space(NamedTuple):
         """The share of each side that still holds a few thousand floating-point numbers."""
         return (4096 * EPSILON * abs(self.bounds).max(axis=1) / self.width).clip(0, 0.5)
 
-    def points(self, unit: Float[Array, "m d"]) -> Float[Array, "m d"]:
+    def points(self, unit: Float[Any, "m d"]) -> Float[Any, "m d"]:
         """Points in the user's units, which rounding never puts on the boundary."""
         low, high = self.bounds.T
         gap = EPSILON * abs(self.bounds).max(axis=1)

@@ -104,10 +104,10 @@ def fit(sample: Sample) -> tuple[Fit, Float[Array, "2 p"]]:
 
 
 def evidence_of_parts(
+    parts: Bool[Array, "parts N"],
     sample: Sample,
     position: Position,
     coefficients: envelope.Coefficients,
-    parts: Bool[Array, "parts N"],
 ) -> Float[Array, " parts"]:
     """The evidence of subsets of the points, each with its own mean and variance, with no refit."""
     posterior = _ratio_posterior(sample, coefficients)

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from emulator.examples import BOUNDS, X, default, fit_known, known, kriging, simulate
+from emulator.examples import BOUNDS, THETA, X, default, fit_known, known, kriging, simulate
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -24,8 +24,14 @@ def legendre(bounds, count=11):
 
 
 def oracle(grid, weights):
-    mean, covariance, degrees, _ = kriging(X, simulate(X), grid)
-    return stats.t(degrees, weights @ mean, np.sqrt(weights @ covariance @ weights))
+    """Kriging summed over a rule, in a box nine times as wide, which holds a normal's nodes."""
+    wide = BOUNDS + np.diff(BOUNDS) * [-4, 4]
+    mean, covariance, degrees, _ = kriging(X, simulate(X), grid, 81 * THETA, bounds=wide)
+    # The nugget is white noise, which integrates to nothing. A repeated point reveals its size.
+    twice = kriging(X, simulate(X), grid[[0, 0]], 81 * THETA, bounds=wide)[1]
+    covariance -= (twice[0, 0] - twice[0, 1]) * np.eye(len(grid))
+    squared_scale = weights @ covariance @ weights * (degrees - 2) / degrees
+    return stats.t(degrees, weights @ mean, np.sqrt(squared_scale))
 
 
 def test_the_example_of_section_3_3():
@@ -76,7 +82,8 @@ def test_the_default_model_integrates_on_the_scale_of_y():
     emulator = default()
     grid, weights = legendre(emulator.bounds, 7)
     integral = emulator.integrate()
-    assert abs(integral.mean - weights @ emulator.predict(grid).mean) < 2e-6 * integral.mean
+    by_rule = weights @ emulator.predict(grid).mean * integral.volume
+    assert abs(integral.value - by_rule) < integral.std_error / 4  # it includes the Sobol' error
     truth = weights @ (grid[:, 0] ** 3 * (2 + grid[:, 1])) * integral.volume
     assert abs(integral.value - truth) < 3 * integral.std_error < 1e-2 * truth
 
