@@ -27,7 +27,9 @@ def design(options: Namespace) -> None:
             raise InputError(f"--output needs a saved emulator, and {options.source} is not one.")
         ranges = loading.ranges_of(open_table(options.source, options))
         names = tuple(ranges)
-        runs = jgp.design.latin_hypercube(options.runs, list(ranges.values()), key=options.key)
+        runs = jgp.design.latin_hypercube(
+            options.runs, np.array([*ranges.values()]), key=options.key
+        )
     _print_columns(dict(zip(names, runs.T, strict=True)), options)
 
 
@@ -64,8 +66,9 @@ def update(options: Namespace) -> None:
         raise InputError(f"{options.emulator} already has every run in {table.source}.")
     if not new.all():
         tell(f"note: {np.sum(~new)} of the runs were in the emulator already, and are skipped.")
+    x, y = np.split(runs[new], [-len(outputs)], axis=1)
     with rows_as_lines(replace(table, lines=tuple(compress(table.lines, new))), len(saved.y)):
-        fitted = saved.update(*np.split(runs[new], [-len(outputs)], axis=1), options.key)
+        fitted = saved.update(x, y, options.key)
     _finish_fit(fitted, options)
 
 

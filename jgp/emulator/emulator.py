@@ -138,6 +138,8 @@ class Emulator(eqx.Module):
         """
         self.require_concrete("validate")
         if x is None and y is None:
+            if (needed := max(int(self.mixture.runs.rank), 1) + 2) > self.mixture.runs.count:
+                raise InputError(f"Leave-one-out needs at least {needed} distinct runs.")
             predicted = [(np.arange(len(self.y)), self.leave_one_out())]
             return validation.compare("leave-one-out", self.y, self.y, predicted, level)
         if x is None or y is None:

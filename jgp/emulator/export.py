@@ -14,14 +14,14 @@ def to_arviz(emulator: Any) -> Any:
         import arviz
     except ImportError:
         raise ImportError("This needs ArviZ: pip install 'jgp[arviz]'.") from None
-    groups = {
+    groups: dict[str, Any] = {
         "posterior": {name: np.asarray(values) for name, values in emulator.draws.items()},
         "sample_stats": {"log_weight": np.asarray(emulator.sampled.log_weights)},
         "observed_data": {"y": np.asarray(emulator.y)},
         "constant_data": {"x": np.asarray(emulator.x)},
     }
     dims = {name: ["input"] for name, values in emulator.draws.items() if values.ndim == 3}
-    labels = {
+    labels: dict[str, Any] = {
         "coords": {"input": list(emulator.input_names)},
         "dims": {**dims, "y": ["run"], "x": ["run", "input"]},
     }

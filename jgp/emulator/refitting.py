@@ -94,7 +94,7 @@ def _extended(emulator: Emulator, x: ArrayLike, y: ArrayLike, noise: Any) -> Ori
     origin, (points, outputs) = emulator.origin, emulator.as_runs(x, y)
     if origin.noise_variance is None and noise is not None:
         raise InputError("The first runs had no noise_variance. Fit all the runs with jgp.fit.")
-    if noise is None and np.ndim(origin.noise_variance):
+    if noise is None and origin.noise_variance is not None and origin.noise_variance.ndim:
         raise InputError("The first runs had a noise_variance each, so the new runs need theirs.")
     if noise is None:
         noise = origin.noise_variance

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from scipy.linalg import lapack, solve_triangular
 from scipy.special import ndtri
 
@@ -119,13 +119,13 @@ class Validation:
 
 def compare(
     method: str,
-    fitted: Vector,
-    observed: Vector,
+    fitted: ArrayLike,
+    outputs: ArrayLike,
     predicted: Sequence[tuple[Int[np.ndarray, " rows"], Prediction]],
     level: float,
 ) -> Validation:
     """Compare outputs with predictions, each of which is for the given rows of them."""
-    observed, level = np.asarray(observed), float(as_probability(level, "level"))
+    observed, level = np.asarray(outputs), float(as_probability(level, "level"))
     columns = np.empty((6, len(observed)))
     for rows, prediction in predicted:
         own, std = observed[rows], prediction.std

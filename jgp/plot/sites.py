@@ -18,7 +18,7 @@ def projections(
 ) -> Any:
     """The runs on every pair of inputs, with `added` runs in another colour."""
     columns = names_of(x)
-    groups = [as_points(values_of(x, "x"), "x")]
+    groups: list[Any] = [as_points(values_of(x, "x"), "x")]
     inputs = groups[0].shape[1]
     if added is not None:
         groups.append(as_points(values_of(added, "added", columns), "added", inputs))

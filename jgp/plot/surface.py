@@ -22,7 +22,8 @@ def slice_along(
     """
     index, point = _index(emulator, along), _point(emulator, at)
     on_line = np.all(np.delete(emulator.x == point, index, axis=1), axis=1)
-    values = np.union1d(np.linspace(*emulator.bounds[index], 200), emulator.x[on_line, index])
+    low, high = emulator.bounds[index]
+    values = np.union1d(np.linspace(low, high, 200), emulator.x[on_line, index])
     points = np.tile(point, (len(values), 1))
     points[:, index] = values
     prediction, ax = emulator.predict(points), axes_or_new(ax)
@@ -49,7 +50,8 @@ def contour(
     pair = [_index(emulator, first), _index(emulator, second)]
     if pair[0] == pair[1] or quantity not in ("mean", "std"):
         raise InputError("A contour needs two different inputs, and quantity 'mean' or 'std'.")
-    grid = np.meshgrid(*np.linspace(*emulator.bounds[pair].T, 64).T)
+    low, high = emulator.bounds[pair].T
+    grid = np.meshgrid(*np.linspace(low, high, 64).T)
     points = np.tile(_point(emulator, at), (grid[0].size, 1))
     points[:, pair] = np.reshape(grid, (2, -1)).T
     heights, ax = getattr(emulator.predict(points), quantity), axes_or_new(ax)

@@ -107,3 +107,8 @@ def test_an_exact_fit_has_no_error():
 def test_bad_held_out_runs(arguments, message):
     with pytest.raises(jgp.InputError, match=message):
         known().validate(*arguments)
+
+
+def test_too_few_runs_to_leave_one_out():
+    with pytest.raises(jgp.InputError, match="at least 6 distinct runs"):
+        fit_known(X[:5], Y[:5], capacity=32).validate()
