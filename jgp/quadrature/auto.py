@@ -109,11 +109,17 @@ class Auto(Method):
         fits, positions = map_wanted(surrogate.fit, samples, wanted, 2 * bytes_each)
         evidence = jnp.sum(fits.evidence, axis=2) @ np.array([-1.0, 1.0, 1.0])
         split = forced | (tried & (evidence + doubt > SPLIT_EVIDENCE))
-        return jax.vmap(_revision)(cells.estimate, split, axes, cuts, fits, positions)
+        return jax.vmap(_revision)(cells.estimate, ~forced, split, axes, cuts, fits, positions)
 
 
 def _revision(
-    before: Estimate, split: Array, axis: Array, cut: Array, fits: surrogate.Fit, positions: Array
+    before: Estimate,
+    tested: Array,
+    split: Array,
+    axis: Array,
+    cut: Array,
+    fits: surrogate.Fit,
+    positions: Array,
 ) -> Revision:
     """The whole's estimate or the parts', with errors that allow for how the last one fared.
 
@@ -123,9 +129,9 @@ def _revision(
     shares = jnp.where(split, jnp.array([0.0, cut, 1 - cut]), np.array([1.0, 0.0, 0.0]))
     surprise = before.memory["surprise"]
     score = (shares @ fits.mean - before.mean) / before.error
-    score = jnp.where(
-        before.error > 0, jnp.minimum(score**2 * jnp.maximum(surprise, 1), 50), surprise
-    )
+    score = jnp.minimum(score**2 * jnp.maximum(surprise, 1), 50)
+    # A split for lack of room brings no new points, so the change is the parts' own error.
+    score = jnp.where(tested & (before.error > 0), score, surprise)
     surprise = (surprise + score) / 2
     inherited = jnp.where(split, INHERITED**2 * jnp.maximum(fits.variance[0], 0.0), 0.0)
     errors = jnp.sqrt(jnp.maximum(surprise, 1) * (fits.variance + inherited))
