@@ -36,18 +36,24 @@ class Integral(eqx.Module):
     """The posterior of an integral: a mixture of Student t's, with one for each draw.
 
     Attributes:
-        volume: of the box; 1 under a distribution.
+        mass: of the measure, which `volume` hands to the user.
         posterior: the distribution of the mean.
     """
 
-    volume: Scalar
+    mass: Scalar
     posterior: Marginals
+
+    @property
+    @public_arrays
+    def volume(self) -> Scalar:
+        """The volume of the box; 1 under a distribution."""
+        return self.mass
 
     @property
     @public_arrays
     def value(self) -> Scalar:
         """The expected integral."""
-        return self.volume * _moments(self.posterior)[0][0]
+        return self.mass * _moments(self.posterior)[0][0]
 
     @property
     @public_arrays
@@ -59,13 +65,13 @@ class Integral(eqx.Module):
     @public_arrays
     def std_error(self) -> Scalar:
         """The posterior standard deviation of the integral."""
-        return self.volume * _moments(self.posterior)[1][0]
+        return self.mass * _moments(self.posterior)[1][0]
 
     @public_arrays
     def quantile(self, probability: ArrayLike) -> Float[Array, "*q"]:
         """Exact quantiles of the integral, for one probability or an array of them."""
         levels = as_probability(probability, "probability")
-        return self.volume * _quantiles(self.posterior, levels.ravel()).reshape(levels.shape)
+        return self.mass * _quantiles(self.posterior, levels.ravel()).reshape(levels.shape)
 
     @public_arrays
     def interval(self, level: float = 0.95) -> tuple[Scalar, Scalar]:
@@ -74,7 +80,7 @@ class Integral(eqx.Module):
         return low, high
 
     def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.volume):
+        if is_traced(self) or np.ndim(self.mass):
             return "Integral(...)"
         return f"Integral({self.value:.8g} ± {self.std_error:.2g}, mean {self.mean:.8g})"
 
