@@ -38,7 +38,7 @@ class Marginals(eqx.Module):
         else:
             nodes = np.sign(-_SCORES) * self.student.quantile(ndtr(-np.abs(_SCORES)))
 
-            def add(sums: tuple[Table, Table], node: tuple[Array, Array]) -> tuple[tuple, None]:
+            def add(sums: tuple[Table, Table], node: tuple) -> tuple[tuple, None]:
                 offset = (self.link.inverse(self.location + self.scale * node[0]) - centres) / unit
                 return (sums[0] + node[1] * offset, sums[1] + node[1] * offset**2), None
 

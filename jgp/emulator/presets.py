@@ -56,7 +56,7 @@ _LOG_UNIFORM = Model(SquaredExponential(LogUniform(1e-5, 1e3)), variance=_KARURI
 
 PRESETS = MappingProxyType(
     {
-        "auto": Preset(_DEFAULT, BySize(320, MCMC(draws=128), _CHEAP)),
+        "auto": Preset(_DEFAULT, BySize(320, MCMC(draws=128, max_doublings=2), _CHEAP)),
         "fast": Preset(_DEFAULT, _CHEAP),
         # Chen, Loeppky and Welch
         "sqexp-emp": _estimated(SquaredExponential()),

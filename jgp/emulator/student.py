@@ -14,11 +14,13 @@ from jaxtyping import Array, Float
 
 Values = Float[Array, "..."]
 
-TERMS = 36
-_PIVOT = 4.0  # the series is in (w − pivot)/(w + pivot)
+TERMS = 50
+_LAST = 39.0  # beyond it exp(−w²/2) underflows
+_PIVOT = 5.0  # the series is in w/(w + pivot), rescaled to [−1, 1]
+_STRETCH = 2 * (_LAST + _PIVOT) / _LAST
 _CHEBYSHEV = np.polynomial.chebyshev.chebpts1(TERMS)
 _TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(_CHEBYSHEV, TERMS - 1))
-_STARTS = np.append(0.0, _PIVOT * (1 + _CHEBYSHEV) / (1 - _CHEBYSHEV))[:, None]
+_STARTS = np.append(0.0, _PIVOT * (1 + _CHEBYSHEV) / (_STRETCH - 1 - _CHEBYSHEV))[:, None]
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 _LENGTHS = np.sqrt(_STARTS**2 + 80) - _STARTS  # the integrand has fallen by e⁻⁴⁰ there
 
@@ -64,7 +66,7 @@ class Student(eqx.Module):
         return jnp.where(probability < 0.5, -w, w) * jnp.sqrt(jnp.expm1(ratio) / ratio)
 
     def _tail(self, w: Values) -> Values:
-        z = (w - _PIVOT) / (w + _PIVOT)
+        z = jnp.minimum(_STRETCH * w / (w + _PIVOT) - 1, 1.0)
         current, previous = jnp.zeros_like(z), jnp.zeros_like(z)
         for index in range(TERMS - 1, 0, -1):  # Clenshaw's recurrence
             current, previous = self.series[index] + 2 * z * current - previous, current

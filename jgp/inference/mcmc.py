@@ -37,7 +37,8 @@ class MCMC(Inference):
         draws: stored for each chain, a multiple of 32.
         warmup: draws for each chain, a multiple of 16.
         target_ess: for the least bulk ESS. The tail ESS must reach half of it.
-        max_doublings: the cap, so at most 2^max_doublings times the first length.
+        max_doublings: the cap, so at most 2^max_doublings times the first length. A run stops
+            sooner if its ESS, grown in proportion, would not reach half the target by then.
     """
 
     sampler: Sampler = HMC()
@@ -180,7 +181,10 @@ def _store(
     positions, stored = _write(state.stored, state.positions, drawn.position), state.stored + ROUND
     full = stored == mcmc.draws
     mixing = jax.lax.cond(full, lambda: _mixing(posterior, positions), lambda: state.mixing)
-    double = full & ~_has_mixed(mcmc, mixing) & (state.doublings < mcmc.max_doublings)
+    left = mcmc.max_doublings - state.doublings
+    # Chains in separate modes have an ESS that no length mends, so they stop early.
+    hopeful = (left > 0) & ~(mixing[1] * 2.0**left < mcmc.target_ess / 2)
+    double = full & ~_has_mixed(mcmc, mixing) & hopeful
     return state._replace(
         positions=jnp.where(double, jnp.tile(positions[:, 1::2], (1, 2, 1)), positions),
         stored=jnp.where(double, stored // 2, stored),
@@ -214,6 +218,9 @@ def _finish(mcmc: MCMC, posterior: Posterior, searches: Descent, state: _State) 
     code |= Status.DIVERGENT * (state.divergences > 0.02 * transitions)
     failed = jnp.isinf(searches.value)
     code = jnp.where(jnp.all(failed), Status.NOT_FACTORISED, code)
-    diagnostics = Diagnostics(code, state.evaluations, failed, *state.mixing, state.divergences)
+    worst_rhat, ess, tail_ess = state.mixing
+    diagnostics = Diagnostics(
+        code, state.evaluations, failed, worst_rhat, ess, tail_ess, state.divergences
+    )
     log_weights = jnp.full((mcmc.chains, mcmc.draws), -jnp.log(mcmc.chains * mcmc.draws), float)
     return Draws(posterior.effective(state.positions), log_weights, diagnostics)

@@ -133,7 +133,7 @@ def _build(model: Model, x: Array, y: Array, noise: Any, used: Array, bounds: An
 def _check(posterior: Posterior, y: Any, names: Sequence[str] | None) -> None:
     runs, model = jax.device_get((posterior.runs, posterior.model))
 
-    def column(index: int) -> str:
+    def column(index: Any) -> str:
         return f"column {index}" + (f" ({names[index]})" if names else "")
 
     if not np.isfinite(runs.rotation).all():

@@ -6,7 +6,7 @@ from typing import dataclass_transform
 import jax
 
 
-@dataclass_transform(frozen_default=True)
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 class Settings:
     """A frozen dataclass that JAX treats as static: equal settings share one compilation."""
 

@@ -72,7 +72,7 @@ def test_a_polynomial_given_as_a_model_is_least_squares():
     leverage = np.sum(new * np.linalg.solve(known.T @ known, new.T).T, axis=1)
     law = stats.t(7, new @ coefficients, np.sqrt(squares / 7 * (1 + leverage)))
     scores = law.mean(), *law.interval(0.95), law.logpdf(drawn.y_test)
-    assert_scores(row, expected_scores(drawn, *scores, 0.95), 1e-7)  # as good as jgp's t quantile
+    assert_scores(row, expected_scores(drawn, *scores, 0.95), 1e-8)
 
 
 def test_a_fatal_status_is_a_failed_row():
