@@ -1,0 +1,121 @@
+"""Accuracy and calibration of jgp's emulators beside the best peer for each problem.
+
+Rows are added to a CSV file as they finish, and are not run again.
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import simulators
+from peers import PEERS
+from scipy.special import ndtri
+
+import jgp
+from jgp.inference import Draws, Inference
+
+# The coordinate at which each addition to the default model has no effect.
+NEUTRAL = {"weight": 60.0, "warp": 0.0, "roughness": -60.0, "smoothness": -60.0, "nugget": -60.0}
+METHODS = [*jgp.PRESETS, *(f"without-{name}" for name in [*NEUTRAL, "exponent"]), *PEERS]
+
+
+class Without(Inference):
+    """The default inference with one addition switched off."""
+
+    name: str
+
+    def run(self, posterior: jgp.model.Posterior, *arguments: object) -> Draws:
+        neutral = NEUTRAL | {"exponent": 1 - posterior.model.output.exponent.mean}
+        pinned = posterior.each_coordinate(
+            lambda one: neutral[one.name] if one.name == self.name else np.nan
+        )
+        return jgp.PRESETS["auto"].inference.run(posterior.pin(pinned), *arguments)
+
+
+def score(method: str, split: simulators.Split, repeat: int) -> dict[str, object]:
+    x, y, x_test, y_test = split
+    status = "OK"
+    if method in PEERS:
+        mean, std = map(np.ravel, PEERS[method](x, y)(x_test))
+        low, high = mean - ndtri(0.975) * std, mean + ndtri(0.975) * std
+    else:
+        ablation = {"inference": Without(method.removeprefix("without-"))}
+        choice = {"preset": method} if method in jgp.PRESETS else ablation
+        emulator = jgp.fit(x, y, key=repeat, **choice)
+        prediction, status = emulator.predict(x_test), emulator.diagnostics.status.name
+        mean, (low, high) = prediction.mean, prediction.interval(0.95)
+    trivial = np.sqrt(np.mean((y_test - y.mean()) ** 2))
+    outside = np.abs(y_test - np.clip(y_test, low, high))
+    return {
+        "status": status,
+        "nrmse": np.sqrt(np.mean((y_test - mean) ** 2)) / trivial,
+        "coverage": np.mean(outside == 0),
+        "interval_score": np.mean(high - low + 40 * outside) / trivial,
+    }
+
+
+def run(cases: dict[str, simulators.Case], methods: list[str], repeats: int, out: Path) -> None:
+    done = pd.read_csv(out).set_index(["problem", "method", "repeat"]).index if out.exists() else []
+    columns = ["problem", "method", "repeat", "status", "nrmse", "coverage", "interval_score"]
+    for problem, case in cases.items():
+        for repeat in range(repeats):
+            wanted = [method for method in methods if (problem, method, repeat) not in done]
+            split = case(repeat) if wanted else None
+            for method in wanted:
+                row = {"problem": problem, "method": method, "repeat": repeat}
+                try:
+                    with warnings.catch_warnings(action="ignore"):
+                        row |= score(method, split, repeat)
+                except Exception as error:
+                    if method not in PEERS:
+                        raise
+                    row["status"] = type(error).__name__
+                pd.DataFrame([row], columns=columns).to_csv(
+                    out, mode="a", header=not out.exists(), index=False
+                )
+
+
+def summarise(rows: pd.DataFrame, method: str) -> None:
+    """Medians over the repeats, and their ratios to the best peer's, chosen for each metric."""
+    metrics = ["nrmse", "interval_score"]
+    medians = rows.groupby(["method", "problem"], sort=False)[[*metrics, "coverage"]].median()
+    ours = medians.index.get_level_values("method").str.startswith((*jgp.PRESETS, "without-"))
+    table, peers = medians.loc[method].copy(), medians[~ours].dropna().groupby("problem")
+    table[["nrmse / best", "score / best"]] = table[metrics] / peers[metrics].min()
+    table["best peer"] = peers["nrmse"].idxmin().map(lambda label: label[0])
+    own = rows[rows["method"] == method]
+    table["mean coverage"] = own.groupby("problem")["coverage"].mean()
+    table["warned"] = (own["status"] != "OK").groupby(own["problem"]).sum()
+    ratios = np.exp(np.log(table[["nrmse / best", "score / best"]].astype(float)).mean())
+    print(f"\n{method}\n{table.to_string(float_format='{:.3g}'.format)}")
+    print("Geometric means: nRMSE {:.3f}, interval score {:.3f}.".format(*ratios), end=" ")
+    print(f"Coverage {table['coverage'].mean():.3f}.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suite", choices=["formulas", "data", "tuning", "held_out"])
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["auto", *PEERS])
+    parser.add_argument("--problems", nargs="+", help="default: the whole suite")
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--data", type=Path, help="the folder of real runs, for the data suite")
+    parser.add_argument("--recorded", type=Path, help="more peers' rows, on the same designs")
+    parser.add_argument("--out", type=Path, default=Path("results/emulation.csv"))
+    arguments = parser.parse_args()
+    if arguments.suite == "data" and arguments.data is None:
+        parser.error("the data suite needs --data")
+    suite = getattr(simulators, arguments.suite)
+    cases = suite(arguments.data) if arguments.suite == "data" else suite()
+    cases = {name: cases[name] for name in arguments.problems or cases}
+    arguments.out.parent.mkdir(parents=True, exist_ok=True)
+    run(cases, arguments.methods, arguments.repeats, arguments.out)
+    rows = pd.concat(map(pd.read_csv, filter(None, [arguments.out, arguments.recorded])))
+    for method in arguments.methods:
+        if method not in PEERS:
+            summarise(rows[rows["problem"].isin(cases)], method)
+
+
+if __name__ == "__main__":
+    main()
