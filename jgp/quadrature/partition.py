@@ -121,7 +121,8 @@ class Partition(NamedTuple):
     def cell(self, region: Int[Array, ""], rows: int) -> Cell:
         """One region. That of index −1 has no points."""
         owned = (self.owner == region) & (region >= 0)
-        (indices,) = jnp.nonzero(owned, size=rows)
+        places = jnp.where(owned, jnp.cumsum(owned) - 1, rows)
+        indices = jnp.zeros(rows, int).at[places].set(jnp.arange(len(owned)), mode="drop")
         used = jnp.arange(rows) < jnp.sum(owned)
         low, high = self.low[region], self.high[region]
         x = jnp.where(used[:, None], (self.x[indices] - low) / (high - low), 0.5)
