@@ -68,7 +68,7 @@ def _product_tangent(primals: Any, tangents: Any) -> tuple[Table, Table]:
     def through_coordinates(index: int, direction: Array) -> Tables:
         def coordinates(leaf: Array) -> Pairs:
             changed = [*leaves[:index], leaf, *leaves[index + 1 :]]
-            return jax.vmap(_coordinates)(*structure.unflatten(changed))
+            return jax.vmap(_coordinates)(*jax.tree.unflatten(structure, changed))
 
         return by_difference * jax.jvp(coordinates, (leaves[index],), (direction,))[1].differences()
 

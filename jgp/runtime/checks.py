@@ -44,7 +44,7 @@ def as_floats(values: Any, name: str) -> Any:
         if np.iscomplexobj(values):
             raise TypeError("it is complex")
         if np.ma.isMaskedArray(values):
-            values = values.astype(np.float64).filled(np.nan)
+            values = np.ma.filled(values.astype(np.float64), np.nan)
         return np.array(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers: {error}.") from None

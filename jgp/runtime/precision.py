@@ -25,7 +25,7 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        if not jax.config.jax_enable_x64 and is_traced(args, kwargs, _traced_under_jit()):
+        if not jax.enable_x64.value and is_traced(args, kwargs, _traced_under_jit()):
             return seal(lambda: function(*args, **kwargs))
         with jax.enable_x64(True):
             return function(*args, **kwargs)
@@ -37,16 +37,15 @@ def public_arrays(function: Callable[P, T]) -> Callable[P, T]:
     """As `in_float64`, for a function whose arrays go to the user.
 
     Concrete results become NumPy arrays, since JAX with x64 off would round them at their next
-    use. Traced results take the caller's own float type.
+    use. Traced results take the caller's own types.
     """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        caller_float = jax.dtypes.canonicalize_dtype(np.float64)
+        own = {np.dtype(wide): jax.dtypes.canonicalize_dtype(wide) for wide in (float, int)}
 
         def narrow(leaf: Any) -> Any:
-            wide = is_traced(leaf) and leaf.dtype == jnp.float64
-            return leaf.astype(caller_float) if wide else leaf
+            return leaf.astype(own[leaf.dtype]) if is_traced(leaf) and leaf.dtype in own else leaf
 
         def to_host(leaf: Any) -> Any:
             concrete = isinstance(leaf, jax.Array) and not is_traced(leaf)

@@ -110,3 +110,5 @@ ad.primitive_jvps[_sealed] = _jvp
 ad.primitive_transposes[_sealed] = _transpose
 batching.primitive_batchers[_sealed] = _batch
 mlir.register_lowering(_sealed, _lower)
+# JAX 0.12 would ask to expand some of the program's operations early, outside the seal.
+_sealed.is_high = lambda *_, **__: False  # type: ignore[method-assign]

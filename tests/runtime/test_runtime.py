@@ -19,7 +19,7 @@ from jgp.runtime.precision import public_arrays, require_float64
 def cancel(x):
     """x³, by way of a sum that float32 would lose entirely."""
     wide = jnp.asarray(x, float)
-    return (((wide + 1e9) ** 2 - 1e18) / 2e9 * wide**2)[jnp.argmin(jnp.zeros(1))]
+    return (((wide + 1e9) ** 2 - 1e18) / 2e9 * wide**2)[jnp.nonzero(wide, size=1)[0][0]]
 
 
 @pytest.mark.parametrize(
