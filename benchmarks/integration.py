@@ -51,6 +51,7 @@ def accuracy(suite: str, method: str, seeds: int, out: Path, peers: Path | None)
     import jgp
 
     if not out.exists():
+        out.parent.mkdir(parents=True, exist_ok=True)
         pd.DataFrame(columns=COLUMNS).to_csv(out, index=False)
     finished = set(pd.read_csv(out).set_index(COLUMNS[:3]).index)
     for seed in range(seeds):
@@ -150,7 +151,7 @@ if __name__ == "__main__":
     parser.add_argument("--method", default="auto", choices=["auto", "assia", "assia-mc"])
     parser.add_argument("--seeds", type=int, default=40)
     parser.add_argument("--regions", type=int, default=256, help="for the speed suite")
-    parser.add_argument("--out", type=Path, default=Path("integration.csv"))
+    parser.add_argument("--out", type=Path, default=Path("results/integration.csv"))
     parser.add_argument("--peers", type=Path)
     options = parser.parse_args()
     if options.suite == "speed":

@@ -14,7 +14,7 @@ from jgp.inference.diagnostics import Diagnostics, Status
 from jgp.inference.hamiltonian import HMC
 from jgp.inference.mode import Mode
 from jgp.inference.sampler import Point, Sampler
-from jgp.model.posterior import Posterior
+from jgp.model.posterior import Position, Posterior
 from jgp.runtime.batching import batch_map, member, select
 from jgp.runtime.checks import as_count
 from jgp.runtime.errors import InputError
@@ -120,9 +120,18 @@ def _rescue(points: Point, level: Float[Array, " chains"]) -> Point:
     return member(points, jnp.where(lost, jnp.argmax(level), jnp.arange(len(level))))
 
 
-@jax.jit
 def _round(mcmc: MCMC, posterior: Posterior, state: _State) -> _State:
-    sampler, warming = mcmc.sampler, state.rounds < mcmc.warmup // ROUND
+    """In two parts, since the second compiles once for all models and runs with p coordinates."""
+    return _absorb(mcmc, posterior.pinned, state, *_run_chains(mcmc, posterior, state))
+
+
+def _warming(mcmc: MCMC, state: _State) -> Bool[Array, ""]:
+    return state.rounds < mcmc.warmup // ROUND
+
+
+@jax.jit
+def _run_chains(mcmc: MCMC, posterior: Posterior, state: _State) -> Any:
+    sampler, warming = mcmc.sampler, _warming(mcmc, state)
     keys = jax.random.split(jax.random.fold_in(state.key, state.rounds), mcmc.chains)
     thinning = sampler.thinning << state.doublings
 
@@ -141,16 +150,19 @@ def _round(mcmc: MCMC, posterior: Posterior, state: _State) -> _State:
         first = chain[1], state.tuning, zero, zero, drawn
         return jax.lax.fori_loop(0, ROUND * thinning, step, first)
 
-    points, tunings, evaluations, divergences, drawn = batch_map(
-        run_chain, (keys, state.points), posterior.bytes_each
-    )
-    state = state._replace(
+    return batch_map(run_chain, (keys, state.points), posterior.bytes_each)
+
+
+@jax.jit
+def _absorb(mcmc: MCMC, pinned: Position, state: _State, *chains: Any) -> _State:
+    points, tunings, evaluations, divergences, drawn = chains
+    after = state._replace(
         points=points, rounds=state.rounds + 1, evaluations=state.evaluations + jnp.sum(evaluations)
     )
     return jax.lax.cond(
-        warming,
-        lambda: _warm(mcmc, state, tunings, drawn),
-        lambda: _store(mcmc, posterior, state, drawn, jnp.sum(divergences)),
+        _warming(mcmc, state),
+        lambda: _warm(mcmc, after, tunings, drawn),
+        lambda: _store(mcmc, pinned, after, drawn, jnp.sum(divergences)),
     )
 
 
@@ -174,13 +186,11 @@ def _write(start: Count, buffer: Array, block: Array) -> Array:
     return jax.lax.dynamic_update_slice_in_dim(buffer, block, start, axis=1)
 
 
-def _store(
-    mcmc: MCMC, posterior: Posterior, state: _State, drawn: Point, divergences: Count
-) -> _State:
+def _store(mcmc: MCMC, pinned: Position, state: _State, drawn: Point, divergences: Count) -> _State:
     """Add a round to the draws. When they are full, stop, or thin them to make room."""
     positions, stored = _write(state.stored, state.positions, drawn.position), state.stored + ROUND
     full = stored == mcmc.draws
-    mixing = jax.lax.cond(full, lambda: _mixing(posterior, positions), lambda: state.mixing)
+    mixing = jax.lax.cond(full, lambda: _mixing(pinned, positions), lambda: state.mixing)
     left = mcmc.max_doublings - state.doublings
     # Chains in separate modes have an ESS that no length mends, so they stop early.
     hopeful = (left > 0) & ~(mixing[1] * 2.0**left < mcmc.target_ess / 2)
@@ -195,9 +205,9 @@ def _store(
     )
 
 
-def _mixing(posterior: Posterior, positions: Float[Array, "chains draws p"]) -> Float[Array, " 3"]:
+def _mixing(pinned: Position, positions: Float[Array, "chains draws p"]) -> Float[Array, " 3"]:
     """The worst R-hat, bulk ESS and tail ESS over the free coordinates."""
-    free = jnp.isnan(posterior.pinned)
+    free = jnp.isnan(pinned)
 
     def least(values: Array) -> Array:
         return jnp.min(jnp.reshape(values, -1), where=free, initial=jnp.inf)

@@ -1,7 +1,7 @@
 """The product correlation rule, R(x, x') = ∏ R_j(x_j, x'_j) (Currin et al., 2.12)."""
 
 import functools
-import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,10 +11,8 @@ from jaxtyping import Array, Float
 
 from jgp.kernels.pairs import Pairs, Table, combine
 
-Tables = Float[Array, "d rows columns"]
-
-# Past this many factor values, inputs are taken in turn, so that memory does not grow with d.
-VALUES_AT_ONCE = 2**20
+# Past this many factor values, a derivative takes the inputs in turn, to bound its memory.
+VALUES_AT_ONCE = 2**22
 
 
 def magnitude(difference: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -29,16 +27,21 @@ def factor_values(factor: Any, pairs: Pairs) -> Table:
 
 def product(kernel: Any, pairs: Pairs) -> Table:
     """The product over the inputs, which lie along the leading axis of both arguments."""
-    layout = jax.eval_shape(type(pairs).differences, pairs)
-    if layout.size <= VALUES_AT_ONCE:
+    if _layout(pairs).size <= VALUES_AT_ONCE:
         return _product(kernel, pairs)
+    singly = jax.tree.map(lambda leaf: leaf[:, None], (kernel, pairs))
+    return _in_turn(jax.checkpoint(_product, prevent_cse=False), *singly)
 
-    @jax.checkpoint
-    def multiply(so_far: Table, one_input: Any) -> tuple[Table, None]:
-        return so_far * _product(*one_input), None
 
-    in_turn = jax.tree.map(lambda leaf: leaf[:, None], (kernel, pairs))
-    return jax.lax.scan(multiply, jnp.ones(layout.shape[1:]), in_turn)[0]
+def _layout(pairs: Pairs) -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(type(pairs).differences, pairs)
+
+
+def _in_turn(values: Callable[[Any, Pairs], Table], kernel: Any, pairs: Pairs) -> Table:
+    def multiply(so_far: Table, one_input: tuple[Any, Pairs]) -> tuple[Table, None]:
+        return so_far * values(*one_input), None
+
+    return jax.lax.scan(multiply, jnp.ones(_layout(pairs).shape[-2:]), (kernel, pairs))[0]
 
 
 def _coordinates(factor: Any, pairs: Pairs) -> Pairs:
@@ -51,7 +54,8 @@ def _correlation(factor: Any, difference: Float[Array, "..."]) -> Float[Array, "
 
 @jax.custom_jvp
 def _product(kernel: Any, pairs: Pairs) -> Table:
-    return functools.reduce(operator.mul, jax.vmap(factor_values)(kernel, pairs))
+    """A loop, since XLA would fuse d factors at once into code too long to vectorise."""
+    return _in_turn(factor_values, kernel, pairs)
 
 
 @functools.partial(_product.defjvp, symbolic_zeros=True)
@@ -65,35 +69,41 @@ def _product_tangent(primals: Any, tangents: Any) -> tuple[Table, Table]:
         vanishes = jnp.abs(value) < 1e-100
         return value, pull_back(jnp.where(vanishes, 0.0, 1 / jnp.where(vanishes, 1.0, value)))
 
-    def through_coordinates(index: int, direction: Array) -> Tables:
+    def coordinates_change(index: int, direction: Array) -> Pairs:
         def coordinates(leaf: Array) -> Pairs:
             changed = [*leaves[:index], leaf, *leaves[index + 1 :]]
             return jax.vmap(_coordinates)(*jax.tree.unflatten(structure, changed))
 
-        return by_difference * jax.jvp(coordinates, (leaves[index],), (direction,))[1].differences()
+        return jax.jvp(coordinates, (leaves[index],), (direction,))[1]
 
+    # A parameter moves its own factor alone, so one pass serves all d. The differences are taken
+    # together because XLA would fuse a lone one into its reader, and not vectorise that.
+    warping = _moves_coordinates(kernel)
+    stretches = [coordinates_change(index, jnp.ones_like(leaves[index])) for index in warping]
+    together = jax.tree.map(
+        lambda *parts: jnp.concatenate(parts), jax.vmap(_coordinates)(kernel, pairs), *stretches
+    )
+    differences, *stretched = jnp.split(together.differences(), 1 + len(warping))
     at_pairs = jax.vmap(jax.vmap(jax.vmap(at_pair, (None, 0)), (None, 0)))
-    differences = jax.vmap(_coordinates)(kernel, pairs).differences()
     values, (by_parameter, by_difference) = at_pairs(kernel, differences)
-    direct, warping = jax.tree.leaves(by_parameter), _moves_coordinates(kernel)
+    slopes = jax.tree.leaves(by_parameter)
+    for index, stretch in zip(warping, stretched, strict=True):
+        slopes[index] += by_difference * stretch
     relative = jnp.zeros(values.shape[1:])
     for index, change in enumerate(jax.tree.leaves(tangents)):
         if isinstance(change, SymbolicZero):
             continue
-        if index >= len(direct):  # the sites
-            relative += jnp.sum(through_coordinates(index, change), axis=0)
-            continue
-        slopes = direct[index]
-        if warping[index]:  # A parameter moves its own factor alone, so one pass serves all d.
-            slopes += through_coordinates(index, jnp.ones_like(leaves[index]))
-        relative += combine(change, slopes)
-    result = functools.reduce(operator.mul, values)
+        if index < len(slopes):
+            relative += combine(change, slopes[index])
+        else:  # the sites
+            relative += jnp.sum(by_difference * coordinates_change(index, change).differences(), 0)
+    result = jnp.prod(values, axis=0)
     return result, result * relative
 
 
-def _moves_coordinates(kernel: Any) -> list[bool]:
-    """For each parameter, whether `coordinate` reads it."""
+def _moves_coordinates(kernel: Any) -> list[int]:
+    """The places among a kernel's parameters of those that `coordinate` reads."""
     factor = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((), leaf.dtype), kernel)
     jaxpr = jax.make_jaxpr(lambda factor: factor.coordinate(jnp.zeros(())))(factor).jaxpr
     read = {id(variable) for equation in jaxpr.eqns for variable in equation.invars}
-    return [id(variable) in read for variable in jaxpr.invars]
+    return [place for place, variable in enumerate(jaxpr.invars) if id(variable) in read]
