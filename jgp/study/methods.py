@@ -17,6 +17,7 @@ from jgp.model import Model
 from jgp.model.preparation import expand_model
 from jgp.quadrature import integrate, rounds
 from jgp.quadrature.integrator import METHODS
+from jgp.runtime.batching import member, pad_rows
 from jgp.runtime.checks import as_count, as_floats
 from jgp.runtime.errors import FitError, InputError
 from jgp.study.metrics import Forecast, integral_scores, normal_forecast, prediction_scores
@@ -56,11 +57,14 @@ class Fit(Method):
     """`jgp.fit` with these arguments, and then a prediction of the test runs.
 
     Args:
+        capacity: pad the runs, and the test runs, to this many, so that sources of up to that
+            size share one compilation. The padding is repeats of a run, which `record` can see.
         record: a JAX function from the emulator to a dict of further columns. A vector named
             theta gives the columns theta_1, theta_2 and so on.
     """
 
     step: Step
+    capacity: int
 
     def __init__(
         self,
@@ -70,6 +74,7 @@ class Fit(Method):
         inference: Inference | None = None,
         components: int = 64,
         noise_variance: float | None = None,
+        capacity: int | None = None,
         record: Record | None = None,
     ) -> None:
         unchanged, model, inference = choose_method(preset, model, inference)
@@ -80,6 +85,9 @@ class Fit(Method):
             noise_variance = float(as_outputs(noise_variance, 1, "noise_variance")[0])
             if noise_variance < 0:
                 raise InputError(f"noise_variance must be at least 0, not {noise_variance}.")
+            if capacity is not None:
+                raise InputError("capacity cannot go with noise_variance: a noisy repeat counts.")
+        self.capacity = 0 if capacity is None else as_count(capacity, "capacity")
         components = as_count(components, "components")
         self.step = Step(model, inference, components, noise_variance, _as_record(record))
 
@@ -88,15 +96,19 @@ class Fit(Method):
         expand_model(self.step.model, len(source.bounds))
 
     def batch_size(self, trial: Trial, count: int, hardware: Hardware) -> int:
-        return self.step.batch_size(trial.drawn, count, hardware)
+        return self.step.batch_size(self._padded(trial.drawn), count, hardware)
 
     def score(self, trials: list[Trial], level: float, size: int, memory: int) -> list[Row]:
-        members = [(trial.drawn, trial.key, level) for trial in trials]
+        members = [(self._padded(trial.drawn), trial.key, level) for trial in trials]
         outcomes, seconds = self.step.run(members, size, memory)
         return [
             _fitted_row(trial.drawn, level, seconds, *outcome)
             for trial, outcome in zip(trials, outcomes, strict=True)
         ]
+
+    def _padded(self, replicate: Replicate) -> Replicate:
+        tables = (pad_rows(table, max(len(table), self.capacity)) for table in replicate[:4])
+        return Replicate._make([*tables, replicate.bounds])
 
 
 @dataclass(eq=False)
@@ -218,6 +230,7 @@ def _fitted_row(
     recorded: dict[str, Any],
 ) -> Row:
     advice = " ".join(diagnostics.advice())
+    forecast = member(forecast, slice(len(replicate.y_test)))
     if diagnostics.status & FATAL:
         return failure(FitError(advice))
     if not np.isfinite(forecast.mean).all() or np.isnan(np.array(forecast.interval)).any():

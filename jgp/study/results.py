@@ -66,6 +66,20 @@ class Results(Table):
                 rows.append(row | {"share_lower": _mean_and_error(gaps < 0)[0]})
         return Table(rows)
 
+    def mean_table(self, metric: str, digits: int = 3) -> Table:
+        """Text with a row for each source and a column for each method: mean (standard error)."""
+
+        def cell(values: dict[int, float]) -> str:
+            mean, error = _mean_and_error(np.array(list(values.values())))
+            text = f"{mean:.{digits}g}" if values else ""
+            return text if math.isnan(error) else f"{text} ({error:.2g})"
+
+        return Table(
+            {"source": source}
+            | {method: cell(cells.get(method, {})) for method in self.groups("method")}
+            for source, cells in self.by_repeat(metric).items()
+        )
+
     def paired_table(self, metric: str, decimals: int = 4) -> Table:
         """Text in the form of Chen et al.'s Tables 1 and 2.
 

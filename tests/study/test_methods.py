@@ -2,10 +2,21 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from study.cheap import BOX, KRIGING, MODE, MODEL, SOURCE, mean, scattered, waves
+from study.cheap import (
+    BOX,
+    KRIGING,
+    MODE,
+    MODEL,
+    SOURCE,
+    assert_same,
+    mean,
+    scattered,
+    theta,
+    waves,
+)
 
 import jgp
-from jgp.study import Integrals, Integrate, Simulations, run
+from jgp.study import Fit, Integrals, Integrate, Simulations, run, step
 from jgp.study.tasks import Stream
 
 
@@ -120,3 +131,14 @@ def test_a_wrong_method_of_integration_is_refused_at_once():
         run(Integrals(waves, 10, bounds=BOX), "sqexp-emp")
     with pytest.raises(jgp.InputError, match="iteration"):
         Integrate("assia", iteration=3)
+
+
+def test_a_capacity_shares_one_compilation_and_changes_no_row():
+    smaller = Simulations(waves, lambda key: scattered(key)[:7], 5, bounds=BOX)
+    padded = Fit(model=MODEL, inference=MODE, record=theta, capacity=20)
+    assert_same(run(SOURCE, padded, 2), run(SOURCE, KRIGING, 2), 1e-3)
+    compiled = set(step._compiled)
+    assert list(run(smaller, padded, 2)["runs"]) == [7, 7]
+    assert set(step._compiled) <= compiled
+    with pytest.raises(jgp.InputError, match="noisy repeat"):
+        Fit(capacity=20, noise_variance=0.1)

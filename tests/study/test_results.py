@@ -73,3 +73,11 @@ def test_box_plots_show_medians_and_count_what_is_missing():
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["a", "b"]
     ax = box_plots(RESULTS.where(source="large", repeat=3), "mse", ax=Figure().subplots())
     assert [label.get_text() for label in ax.get_xticklabels()] == ["a", "b"]
+
+
+def test_the_mean_table_has_sources_down_and_methods_across():
+    lone = {"source": "large", "method": "c", "repeat": 0, "status": "ok", "mse": 7.0}
+    assert list(Results([*RESULTS, lone]).mean_table("mse")) == [
+        {"source": "small", "a": "2.5 (0.65)", "b": "2.83 (1.6)", "c": ""},
+        {"source": "large", "a": "25 (6.5)", "b": "28.3 (16)", "c": "7"},
+    ]
