@@ -1,9 +1,32 @@
-"""Posteriors as one would first write them in JAX, and NumPyro's NUTS on them."""
+"""Likelihoods as one would first write them, in NumPy or JAX, and NumPyro's NUTS on them."""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
+from scipy import linalg
+
+
+def gaussian(theta: float, distance: np.ndarray) -> np.ndarray:
+    return np.exp(-theta * distance**2)
+
+
+def matern(theta: float, distance: np.ndarray) -> np.ndarray:
+    t = theta * distance
+    return (1 + t + t**2 / 3) * np.exp(-t)
+
+
+def profile_likelihood(
+    x: np.ndarray, y: np.ndarray, theta: np.ndarray, factor: Callable = gaussian
+) -> float:
+    """One yardstick for every library: the log likelihood, with a constant mean, at its θ."""
+    correlation = factor(theta, np.abs(x[:, None] - x)).prod(axis=2) + 1e-12 * np.eye(len(x))
+    lower = linalg.cholesky(correlation, lower=True)
+    ones, z = linalg.solve_triangular(lower, np.column_stack([np.ones(len(y)), y]), lower=True).T
+    variance = np.mean((z - ones * (ones @ z) / (ones @ ones)) ** 2)
+    return -np.log(np.diag(lower)).sum() - len(y) / 2 * (np.log(2 * np.pi * variance) + 1)
 
 
 def power_exponential_likelihood(
@@ -39,13 +62,37 @@ def numpyro_example(x: jax.Array, y: jax.Array) -> None:
     from numpyro import distributions
 
     scales = numpyro.sample("scales", distributions.LogNormal(0.0, 10.0).expand([x.shape[1] + 1]))
-    covariance = scales[0] * jnp.exp(-((x[:, None] - x) ** 2) @ scales[1:] ** -2 / 2)
-    lower = jnp.linalg.cholesky(covariance + 1e-6 * jnp.eye(len(y)))
-    law = distributions.MultivariateNormal(0.0, scale_tril=lower)
+    law = distributions.MultivariateNormal(0.0, scale_tril=_example_factor(scales, x))
     numpyro.sample("y", law, obs=(y - y.mean()) / y.std())
 
 
-def nuts(model: object, x: np.ndarray, y: np.ndarray, chains: int, **options: object) -> object:
+def _example_covariance(scales: jax.Array, first: jax.Array, second: jax.Array) -> jax.Array:
+    return scales[0] * jnp.exp(-((first[:, None] - second) ** 2) @ scales[1:] ** -2 / 2)
+
+
+def _example_factor(scales: jax.Array, x: jax.Array) -> jax.Array:
+    return jnp.linalg.cholesky(_example_covariance(scales, x, x) + 1e-6 * jnp.eye(len(x)))
+
+
+def numpyro_example_nuts(x: np.ndarray, y: np.ndarray) -> Callable:
+    from numpyro.infer import init_to_value
+
+    start = init_to_value(values={"scales": np.ones(x.shape[1] + 1)})
+    return nuts(numpyro_example, x, y, 1, init_strategy=start)
+
+
+def numpyro_example_predictions(x: np.ndarray, y: np.ndarray, x_new: np.ndarray) -> tuple:
+    """The standardised means and variances under every fifth draw."""
+
+    def predict(scales: jax.Array) -> tuple[jax.Array, jax.Array]:
+        right = jnp.column_stack([(y - y.mean()) / y.std(), _example_covariance(scales, x, x_new)])
+        solved = solve_triangular(_example_factor(scales, x), right, lower=True)
+        return solved[:, 0] @ solved[:, 1:], scales[0] - jnp.sum(solved[:, 1:] ** 2, axis=0)
+
+    return jax.lax.map(predict, numpyro_example_nuts(x, y)(jax.random.key(0))["scales"][0, ::5])
+
+
+def nuts(model: object, x: np.ndarray, y: np.ndarray, chains: int, **options: object) -> Callable:
     """A compiled function from a key to draws: 500 of warm-up and 500 kept for each chain."""
     from numpyro import infer
 

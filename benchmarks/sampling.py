@@ -12,7 +12,6 @@ import numpy as np
 import plain
 import simulators
 from blackjax.diagnostics import ess_bulk
-from numpyro.infer import init_to_value
 
 import jgp
 
@@ -49,10 +48,7 @@ def main() -> None:
     fit("jgp, powexp-full", "powexp-full")
     rival("NumPyro, powexp-full", plain.nuts(plain.numpyro_powexp_full, x, y, arguments.chains))
     fit("jgp, auto", "auto")
-    start_at = init_to_value(values={"scales": np.ones(9)})
-    rival(
-        "NumPyro, its example", plain.nuts(plain.numpyro_example, x, y, 1, init_strategy=start_at)
-    )
+    rival("NumPyro, its example", plain.numpyro_example_nuts(x, y))
 
 
 if __name__ == "__main__":

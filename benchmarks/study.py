@@ -19,7 +19,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from plain import profile_likelihood
 
 import jgp
 
@@ -68,15 +68,6 @@ PEERS: dict[str, Callable[[Array, Array, Array], Fitted]] = {
 }
 
 
-def log_likelihood(x: Array, y: Array, theta: Array) -> float:
-    """One yardstick for every library: the profile likelihood, with a constant mean, at its θ."""
-    correlation = np.exp(-((x[:, None] - x) ** 2) @ theta) + 1e-12 * np.eye(len(x))
-    lower = linalg.cholesky(correlation, lower=True)
-    ones, z = linalg.solve_triangular(lower, np.column_stack([np.ones(len(y)), y]), lower=True).T
-    variance = np.mean((z - ones * (ones @ z) / (ones @ ones)) ** 2)
-    return -np.log(np.diag(lower)).sum() - len(y) / 2 * (np.log(2 * np.pi * variance) + 1)
-
-
 @functools.cache
 def source() -> Any:
     borehole = jgp.problems.borehole
@@ -112,7 +103,7 @@ def measure_jgp(repeats: int) -> dict[str, Any]:
     pairs = zip(replicates(repeats), thetas, strict=True)
     return {
         "seconds": seconds,
-        "likelihoods": [log_likelihood(*runs[:2], theta) for runs, theta in pairs],
+        "likelihoods": [profile_likelihood(*runs[:2], theta) for runs, theta in pairs],
         "errors": results["normalised_rmse"].tolist(),
         "first": first,
         "megabytes": peak,
@@ -128,7 +119,7 @@ def measure_peer(name: str, repeats: int) -> dict[str, Any]:
     fits = [PEERS[name](*runs[:3]) for runs in data]
     seconds, likelihoods, errors = time.perf_counter() - start, [], []
     for (x, y, _, y_test), (theta, mean) in zip(data, fits, strict=True):
-        likelihoods.append(log_likelihood(x, y, theta))
+        likelihoods.append(profile_likelihood(x, y, theta))
         errors.append(np.linalg.norm(mean - y_test) / np.linalg.norm(y.mean() - y_test))
     return {"seconds": seconds, "likelihoods": likelihoods, "errors": errors}
 

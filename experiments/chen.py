@@ -33,7 +33,7 @@ def compare(
 ) -> study.Results:
     """The paper's pair of box plots for each source, and their means."""
     sources = paper.some(sources)
-    results = paper.study(name, sources, paper.some(methods), repeats)
+    results = paper.run(name, sources, paper.some(methods), repeats)
     results = paper.with_auto(results, name, sources, sampled("auto"), repeats // 5)
     for metric in "normalised_rmse", "normalised_max_error", "coverage":
         paper.table(f"{name}-{metric}", results.mean_table(metric))

@@ -44,7 +44,7 @@ class Paper:
         """All the parts, or the first few in a quick run."""
         return dict(list(parts.items())[: count if self.quick else None])
 
-    def study(self, name: str, sources: Any, methods: Any, repeats: int) -> study.Results:
+    def run(self, name: str, sources: Any, methods: Any, repeats: int) -> study.Results:
         repeats = min(repeats, 2) if self.quick else max(1, round(repeats * self.options.share))
         return study.run(sources, methods, repeats, ledger=self.folder / f"{name}.jsonl")
 
@@ -54,7 +54,7 @@ class Paper:
         """The results, and those of jgp's default on the first of the same replicates."""
         if self.quick:
             return results
-        more = self.study(f"{name}-auto", sources, {"auto": auto}, repeats)
+        more = self.run(f"{name}-auto", sources, {"auto": auto}, repeats)
         return study.Results([*results, *more])
 
     def table(self, name: str, rows: Any) -> None:

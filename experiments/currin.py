@@ -63,7 +63,7 @@ def table_1(paper: Paper) -> None:
     baselines = {"quadratic": polynomial(2, 2), "cubic": polynomial(3, 3)}
     baselines |= {"bicubic": polynomial(3, 6), "spline": bicubic_spline(4)}
     methods = paper.some(BAYES | {"auto": "auto"}) | baselines
-    paper.table("table-1", paper.study("table-1", sources, methods, 16).summary(*METRICS))
+    paper.table("table-1", paper.run("table-1", sources, methods, 16).summary(*METRICS))
 
 
 def leave_one_out(paper: Paper) -> None:
@@ -74,7 +74,7 @@ def leave_one_out(paper: Paper) -> None:
     }
     for name, others in baselines.items():
         methods = others if paper.quick else BAYES | {"auto": "auto"} | others
-        results = paper.study(name, study.LeaveOneOut(*problems.runs(name)), methods, 1)
+        results = paper.run(name, study.LeaveOneOut(*problems.runs(name)), methods, 1)
         paper.table(name, results.summary("mse", "width", "coverage"))
 
 
@@ -82,7 +82,7 @@ def quadratic(paper: Paper) -> None:
     """Section 4.5."""
     x = design.factorial(4, SQUARE) if paper.quick else detmax
     methods = paper.some({"C+": "currin-c+", "SWMW, p = 2": "sqexp-emp", "auto": "auto"})
-    results = paper.study("quadratic", Redrawn(problems.currin_quadratic, x, 400), methods, 8)
+    results = paper.run("quadratic", Redrawn(problems.currin_quadratic, x, 400), methods, 8)
     paper.table("quadratic", results.summary("rmse"))
 
 

@@ -119,14 +119,14 @@ def plain_integrals(paper: Paper) -> None:
         "(4) LHS": functools.partial(design.latin_hypercube, criterion="random"),
     }
     methods = {name: gasp(sites) for name, sites in designs.items()} | {"MC": average(random)}
-    report(paper, "table-3.1", paper.study("3.1", study.Integrals(problems.chirp, 6), methods, 90))
+    report(paper, "table-3.1", paper.run("3.1", study.Integrals(problems.chirp, 6), methods, 90))
     if paper.quick:
         return
 
     methods = {"MC": average(random), "GaSP": gasp(random)}
     sizes = {3: (30, 60, 90, 120), 5: (50, 100, 150, 200), 10: (100, 200, 300)}
     sources = [study.Integrals(problems.sine_product(d), n) for d in sizes for n in sizes[d]]
-    results = paper.study("3.2", sources, methods, 6)
+    results = paper.run("3.2", sources, methods, 6)
     report(paper, "tables-3.2-3.4", paper.with_auto(results, "3.2", sources, "auto", 2))
 
     halton = functools.partial(design.halton, scramble=False)
@@ -134,8 +134,8 @@ def plain_integrals(paper: Paper) -> None:
     sources = [study.Integrals(problems.student_product(d, 6), n) for d in sizes for n in sizes[d]]
     fixed = {"Halton GaSP": gasp(halton), "Halton mean": average(halton)}
     results = [
-        *paper.study("3.5-halton", sources, fixed, 1),
-        *paper.study("3.5", sources, methods, 3),
+        *paper.run("3.5-halton", sources, fixed, 1),
+        *paper.run("3.5", sources, methods, 3),
     ]
     results = paper.with_auto(study.Results(results), "3.5", sources[4::5], "auto", 2)
     paper.table("table-3.5", results.mean_table("absolute_error", 2))
@@ -145,7 +145,7 @@ def adaptive_integrals(paper: Paper) -> None:
     """Tables 4.1 to 4.3, and sections 5.2 and 5.3."""
 
     def compare(name: str, sources: list, methods: dict, repeats: int, auto: int) -> None:
-        results = paper.study(name, sources, paper.some(methods), repeats)
+        results = paper.run(name, sources, paper.some(methods), repeats)
         report(paper, name, paper.with_auto(results, name, sources, "auto", auto))
 
     methods = {

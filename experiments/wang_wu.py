@@ -38,7 +38,7 @@ def compare(paper: Paper, name: str, sources: dict, capacity: int) -> study.Resu
     fit = functools.partial(study.Fit, capacity=capacity, components=16, record=theta)
     bayes = fit("cubic-bayes", inference=jgp.inference.NuggetIfSingular(SHORT_CHAINS))
     methods = paper.some({"GC": fit("sqexp-emp"), "CS": fit("cubic-reml"), "BCS": bayes}, 2)
-    results = paper.study(name, sources, methods, 100)
+    results = paper.run(name, sources, methods, 100)
     paper.table(f"{name}-differences", results.differences("mse").where(method=["CS", "BCS"]))
     results = paper.with_auto(results, name, sources, fit("auto", inference=SHORT_CHAINS), 10)
     paper.table(name, results.mean_table("mse"))

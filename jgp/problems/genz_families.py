@@ -109,7 +109,7 @@ _FAMILIES: dict[str, type[_Member]] = {
 GENZ_FAMILIES = tuple(_FAMILIES)
 
 
-def genz(family: str, d: int, seed: int = 0) -> Problem:
+def genz(family: str, d: int, key: int = 0) -> Problem:
     """A random member of one of `GENZ_FAMILIES`, on the unit cube of d dimensions.
 
     Both parameter vectors are drawn uniformly. The steepnesses are then scaled to a sum that
@@ -118,7 +118,7 @@ def genz(family: str, d: int, seed: int = 0) -> Problem:
     if family not in _FAMILIES:
         raise InputError(f"family must be one of {', '.join(GENZ_FAMILIES)}, not {family!r}.")
     ranges = unit_cube(d)
-    a, u = np.random.default_rng(seed).random((2, d))
+    a, u = np.random.default_rng(key).random((2, d))
     a *= _FAMILIES[family].difficulty / a.sum()
     member = _FAMILIES[family](tuple(a.tolist()), tuple(u.tolist()))
-    return Problem(f"genz-{family}-{d}-{seed}", member, ranges, member.integral(a, u))
+    return Problem(f"genz-{family}-{d}-{key}", member, ranges, member.integral(a, u))

@@ -38,7 +38,7 @@ def test_singular_integrals(problem):
 @pytest.mark.parametrize("d", [1, 2, 3])
 @pytest.mark.parametrize("family", problems.GENZ_FAMILIES)
 def test_genz_integrals(family, d):
-    problem = problems.genz(family, d, seed=d)
+    problem = problems.genz(family, d, key=d)
     # A Gauss rule on each side of the shift, where the kinks and jumps are.
     nodes, weights = special.roots_sh_legendre(24)
     shifts = problem.function.shift
