@@ -18,6 +18,7 @@ from jgp.inference import Draws, Inference
 
 # The coordinate at which each addition to the default model has no effect.
 NEUTRAL = {"weight": 60.0, "warp": 0.0, "roughness": -60.0, "smoothness": -60.0, "nugget": -60.0}
+IDENTITY = ["problem", "method", "repeat"]
 METHODS = [*jgp.PRESETS, *(f"without-{name}" for name in [*NEUTRAL, "exponent"]), *PEERS]
 
 
@@ -57,8 +58,8 @@ def score(method: str, split: simulators.Split, repeat: int) -> dict[str, object
 
 
 def run(cases: dict[str, simulators.Case], methods: list[str], repeats: int, out: Path) -> None:
-    done = pd.read_csv(out).set_index(["problem", "method", "repeat"]).index if out.exists() else []
-    columns = ["problem", "method", "repeat", "status", "nrmse", "coverage", "interval_score"]
+    done = pd.read_csv(out).set_index(IDENTITY).index if out.exists() else []
+    columns = [*IDENTITY, "status", "nrmse", "coverage", "interval_score"]
     for problem, case in cases.items():
         for repeat in range(repeats):
             wanted = [method for method in methods if (problem, method, repeat) not in done]
@@ -78,14 +79,16 @@ def run(cases: dict[str, simulators.Case], methods: list[str], repeats: int, out
 
 
 def summarise(rows: pd.DataFrame, method: str) -> None:
-    """Medians over the repeats, and their ratios to the best peer's, chosen for each metric."""
-    metrics = ["nrmse", "interval_score"]
-    medians = rows.groupby(["method", "problem"], sort=False)[[*metrics, "coverage"]].median()
-    ours = medians.index.get_level_values("method").str.startswith((*jgp.PRESETS, "without-"))
-    table, peers = medians.loc[method].copy(), medians[~ours].dropna().groupby("problem")
-    table[["nrmse / best", "score / best"]] = table[metrics] / peers[metrics].min()
-    table["best peer"] = peers["nrmse"].idxmin().map(lambda label: label[0])
+    """Medians over the repeats, and their worst ratio to a peer's, over the repeats both have."""
+    metrics, rows = ["nrmse", "interval_score"], rows.drop_duplicates(IDENTITY)
     own = rows[rows["method"] == method]
+    peers = rows[~rows["method"].str.startswith((*jgp.PRESETS, "without-"))].dropna(subset=metrics)
+    pairs = own.merge(peers, on=["problem", "repeat"], suffixes=("", "_peer"))
+    medians = pairs.groupby(["problem", "method_peer"]).median(numeric_only=True)
+    against = medians[metrics] / medians[[f"{metric}_peer" for metric in metrics]].to_numpy()
+    table = own.groupby("problem", sort=False)[[*metrics, "coverage"]].median()
+    table[["nrmse / best", "score / best"]] = against.groupby("problem").max()
+    table["best peer"] = against["nrmse"].groupby("problem").idxmax().map(lambda label: label[1])
     table["mean coverage"] = own.groupby("problem")["coverage"].mean()
     table["warned"] = (own["status"] != "OK").groupby(own["problem"]).sum()
     ratios = np.exp(np.log(table[["nrmse / best", "score / best"]].astype(float)).mean())
