@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -134,3 +136,9 @@ def test_bad_input_is_named(changes, message):
     arguments = dict(zip(["f", "bounds", "budget", "method"], [problems.pole, *RUN], strict=True))
     with pytest.raises(jgp.InputError, match=message):
         jgp.integrate(**arguments | changes)
+
+
+def test_a_key_gives_the_same_integral_in_another_process():
+    call = "jgp.integrate(jgp.problems.cusp, [(0, 1)] * 2, 60, 'assia-mc', key=3).value"
+    command = [sys.executable, "-c", f"import jgp; print(float({call}))"]
+    assert float(subprocess.run(command, capture_output=True, check=True).stdout) == eval(call)

@@ -1,0 +1,48 @@
+site_name: jgp
+site_description: Bayesian design, emulation and integration for computer experiments, in JAX
+theme:
+  name: material
+  font: false
+markdown_extensions:
+  - pymdownx.superfences
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_source: false
+            show_root_heading: true
+            show_signature_annotations: false
+            merge_init_into_class: true
+            show_bases: false
+            docstring_options: { warnings: false }
+nav:
+  - index.md
+  - tutorial.md
+  - Guide:
+      - design.md
+      - emulation.md
+      - default-model.md
+      - models.md
+      - validation.md
+      - integration.md
+      - studies.md
+      - jax.md
+      - saving.md
+      - command-line.md
+      - tables.md
+      - troubleshooting.md
+  - benchmarks.md
+  - Papers:
+      - papers/index.md
+      - papers/currin.md
+      - papers/karuri.md
+      - papers/harari.md
+      - papers/wang-wu.md
+      - papers/chen.md
+      - departures.md
+  - reference.md
+  - architecture.md

@@ -1,0 +1,64 @@
+"""What a GPU needs, as far as a CPU can show it. Fits and studies have their own such tests."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jgp
+from jgp.inference import mcmc, mode
+from jgp.runtime.loops import iterate
+
+BOX = [(0, 1)] * 2
+KERNEL = jgp.kernels.Matern(3.0)
+X = np.random.default_rng(0).random((12, 2))
+Y = jgp.problems.currin(X)
+
+
+def emulator(y):
+    return jgp.fit(X, y, "sqexp-emp", BOX)
+
+
+PATHS = {
+    "sample": (lambda y: emulator(y).sample(0, X[:3] / 2, 2), Y),
+    "leave_one_out": (lambda y: emulator(y).leave_one_out().std, Y),
+    "emulator's integral": (lambda y: emulator(y).integrate().value, Y),
+    "gradient of a fit": (jax.grad(lambda y: emulator(y).predict(X[0] / 2).mean[0]), Y),
+    "IMSPE": (jax.grad(lambda x: jgp.design.IMSPE(KERNEL, BOX)(x)), X),
+    **{
+        method: (
+            lambda y, method=method: (
+                jgp.integrate(lambda x: jnp.sin(y[0] * x[:, 0]), BOX[:1], 40, method).value
+            ),
+            Y,
+        )
+        for method in ("auto", "assia", "assia-mc")
+    },
+}
+
+
+@pytest.mark.parametrize("name", PATHS)
+def test_a_compiled_path_lowers_for_cuda_with_no_call_to_the_host(name):
+    function, argument = PATHS[name]
+    with jgp.batch_memory(2**30):
+        exported = jax.export.export(jax.jit(function), platforms=["cuda"])(jnp.asarray(argument))
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module()
+
+
+def test_the_rounds_of_a_fit_send_nothing_to_the_device(monkeypatch):
+    """Between rounds the host reads one flag, so that a long fit can be interrupted."""
+    labels = []
+
+    def guarded(step, state, unfinished, label, progress):
+        def guarded_step(state):
+            labels.append(label)
+            with jax.transfer_guard("disallow"):
+                return step(state)
+
+        return iterate(guarded_step, state, unfinished, label, progress)
+
+    for module in mode, mcmc:
+        monkeypatch.setattr(module, "iterate", guarded)
+    jgp.fit(X, Y, "sqexp-full", BOX, progress=False)
+    assert set(labels) == {"Optimising", "Sampling"}
