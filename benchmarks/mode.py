@@ -42,7 +42,9 @@ def measure(family: str, runs: int, points: int) -> str:
         return prediction.mean, prediction.std
 
     def their_predict() -> object:
-        return fitted["libKriging"].predict(x_new, True, False, False)
+        # It reserves a square matrix of the points, so it cannot take them all at once.
+        chunks = map(np.asfortranarray, np.array_split(x_new, -(-points // 500)))
+        return [fitted["libKriging"].predict(chunk, True, False, False) for chunk in chunks]
 
     rounds = 5 if runs < 500 else 1
     fits = timing.best_seconds({"jgp": ours, "peer": theirs}, rounds)

@@ -100,7 +100,7 @@ def figures(paper: Paper) -> None:
         for index, distance in enumerate(np.unique(distances)[1:]):
             ends = corners[np.argwhere(np.triu(distances == distance))].T
             axes[1].plot(ends.real, ends.imag, f"C{index}o-")[0].set_label(distance)
-        axes[1].legend(title="distance")
+        axes[1].legend(title="distance", loc="center left", bbox_to_anchor=(1, 0.5))
         axes[1].set_axis_off()
 
         x = detmax(0)
