@@ -24,7 +24,7 @@ class Mode(Inference):
     """L-BFGS from several starts. The result is differentiable in the data, implicitly.
 
     Attributes:
-        starts: how many. The first is the prior's median and the rest are random.
+        starts: how many. The first is the priors' own `start` and the rest are random.
         use_prior: maximise the posterior density of the coordinates. If false, maximise the
             likelihood, and let the priors give only ranges.
         max_evaluations: for each start.
@@ -116,6 +116,7 @@ def _scatter(mode: Mode, posterior: Posterior, key: PRNGKeyArray, starts: Starts
     # Half the variance is common to a start's coordinates, so some starts are smooth throughout.
     noise = jax.random.normal(key, (count, posterior.size + 1))
     positions = (spreads * (noise[:, 1:] + noise[:, :1]) * 0.5**0.5).at[0].set(0.0)
+    positions += posterior.each_coordinate(lambda one: one.prior.start)
     discrete = _level_counts(posterior) > 0
     positions = jnp.where(discrete, _level_positions(posterior, count), positions)
     return jax.vmap(begin)(positions if starts is None else positions.at[:given].set(starts))

@@ -41,6 +41,11 @@ class Prior(Settings):
         return 2.0
 
     @property
+    def start(self) -> float:
+        """The u around which searches and chains begin. By default it is the median."""
+        return 0.0
+
+    @property
     def support(self) -> tuple[float, float]:
         """The least and greatest values."""
         return 0.0, math.inf

@@ -5,6 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from scipy.special import ndtri
 
 from jgp.priors.base import Prior, QuantilePrior
 from jgp.runtime.errors import InputError
@@ -151,6 +152,11 @@ class LogBeta(QuantilePrior):
     @property
     def spread(self) -> float:
         return 2 * self.shape**-0.5 if self.shape > 0 else 0.0
+
+    @property
+    def start(self) -> float:
+        """At ρ ≤ 3/4. From a tiny θ, a search sinks to where the jitter stands in for a nugget."""
+        return self.spread * float(ndtri(max(0.25**self.shape, 0.5)))
 
     def quantile(self, below: Vector, above: Vector) -> Vector:
         log_complement = _log_probability(below, above) / self.shape  # log(1 − ρ)

@@ -92,3 +92,12 @@ def test_a_kernel_that_never_factorises_raises():
 
     with pytest.raises(jgp.FitError, match="positive definite"):
         jgp.fit(X, Y, model=jgp.Model(Invalid()))
+
+
+@pytest.mark.parametrize("preset", ["sqexp-full-higdon", "sqexp-full-kennedy", "log-uniform"])
+def test_a_search_on_rough_runs_does_not_sink_to_where_the_jitter_is_a_nugget(preset):
+    x = np.random.default_rng(0).random((64, 3))
+    y = np.tanh(12 * (x[:, 0] - 0.5)) + np.abs(x[:, 1] - 0.4) + x[:, 2] ** 2
+    emulator = jgp.fit(x, y, preset, inference=Mode(2))
+    assert emulator.draws["theta"].max() > 5
+    assert emulator.diagnostics.reliable
