@@ -24,8 +24,8 @@ def write_report(options: Namespace, checked: list[tuple[Any, Any]]) -> None:
     from matplotlib.backends.backend_pdf import PdfPages
     from matplotlib.figure import Figure
 
-    from jgp.emulator.files import write_whole
     from jgp.plot.pages import PAGE
+    from jgp.runtime.files import write_whole
 
     def draw(figure: Any, emulator: Any, validation: Any) -> Any:
         sensitivity = emulator.sensitivity(level=options.level, key=options.key)

@@ -41,10 +41,8 @@ def update(
         return infer(origin, options, key, _warm_start(emulator), progress)
     origin = dataclasses.replace(origin, bounds=_settled_bounds(emulator))
     updated = assemble(origin, options, posterior_of(origin, options), emulator.sampled)
-    if not is_traced(updated):
-        updated.require_concrete(
-            "update"
-        )  # The draws' own warnings were given when they were made.
+    if not is_traced(updated):  # The draws' own warnings were given when they were made.
+        updated.require_concrete("update")
     return updated
 
 

@@ -12,12 +12,12 @@ from typing import Any
 import jgp
 from jgp.emulator.emulator import Emulator, Options, Origin
 from jgp.emulator.encoding import NewerFormat, decode, encode
-from jgp.emulator.files import write_whole
 from jgp.emulator.fitting import assemble, posterior_of
 from jgp.emulator.several import Emulators
 from jgp.inference import Draws
 from jgp.model.preparation import as_runs
 from jgp.runtime.errors import InputError, JgpWarning, warn
+from jgp.runtime.files import write_whole
 from jgp.runtime.precision import in_float64
 
 FORMAT = "jgp-emulator"

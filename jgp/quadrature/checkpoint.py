@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jgp.emulator.files import write_whole
 from jgp.quadrature.assia import Assia
 from jgp.quadrature.auto import Auto
 from jgp.runtime.errors import InputError
+from jgp.runtime.files import write_whole
 
 if TYPE_CHECKING:
     from jgp.quadrature.integrator import Integrator
