@@ -220,4 +220,5 @@ if __name__ == "__main__":
         part(paper)
     if not paper.quick:
         for part in posteriors, moments, strategic_sampling:
+            jax.clear_caches()  # one process cannot hold the code of so many sizes
             part(paper)

@@ -1,10 +1,19 @@
 import os
+from pathlib import Path
 
 # Test workers share the cores, and BLAS threads that wait for one another make them crawl.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest
+
+
+@pytest.fixture(autouse=True)
+def room_for_code():
+    """Linux allows 65,530 memory mappings, and the whole suite compiles more than that."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

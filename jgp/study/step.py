@@ -25,7 +25,8 @@ from jgp.study.workers import Hardware, once
 
 Record = Callable[[Emulator], dict[str, Any]]
 
-KEPT_STEPS = 64
+# A step holds up to 2,000 memory mappings, and Linux aborts a process that wants over 65,530.
+KEPT_STEPS = 12
 _compiled: dict[Any, Future] = {}
 _accelerator = threading.Lock()  # one batch at a time keeps to the memory budget
 
@@ -84,12 +85,13 @@ class Step:
         devices = jax.local_device_count()
         each = -(-size // devices)
         stacked = jax.tree.map(lambda *leaves: pad_rows(np.stack(leaves), each * devices), *members)
-        shapes = tuple(leaf.shape for leaf in jax.tree.leaves(stacked))
+        shapes = tuple(leaf.shape[1:] for leaf in jax.tree.leaves(stacked))
         for stale in list(_compiled)[:-KEPT_STEPS]:
-            _compiled.pop(stale, None)
+            if stale[0] != shapes:  # The methods of one source take turns, however many they are.
+                _compiled.pop(stale, None)
         compiled = once(
             _compiled,
-            (self._signature, shapes, memory),
+            (shapes, each, self._signature, memory),
             lambda: self.batched(each, memory).lower(*stacked).compile(),
         )
         with contextlib.nullcontext() if jax.default_backend() == "cpu" else _accelerator:

@@ -1,6 +1,9 @@
+import dataclasses
+import gc
 import os
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
 import jax
@@ -9,7 +12,7 @@ import pytest
 from study.cheap import BOX, KRIGING, MODE, MODEL, SOURCE, assert_same, scattered, theta, waves
 
 import jgp
-from jgp.study import Fit, Simulations, load, run
+from jgp.study import Fit, Simulations, load, run, step
 from jgp.study.tasks import Stream
 from jgp.study.workers import Hardware
 
@@ -81,3 +84,15 @@ def test_the_batched_step_lowers_for_cuda(preset, x64):
     assert "lapack" not in text
     assert "callback" not in text
     assert "potrf" in text or "cholesky" in text
+
+
+def test_old_compilations_are_freed_but_not_those_of_the_current_source(monkeypatch):
+    monkeypatch.setattr(step, "_compiled", {})
+    monkeypatch.setattr(step, "KEPT_STEPS", 1)
+    methods = {theta: Fit(model=jgp.Model(jgp.kernels.Linear(theta))) for theta in (2.0, 3.0, 4.0)}
+    run(SOURCE, methods, 2, threads=1)
+    held = [weakref.ref(future.result()) for future in step._compiled.values()]
+    assert len(held) == 3
+    run(dataclasses.replace(SOURCE, test=5), methods[2.0], 2, threads=1)
+    gc.collect()
+    assert [reference() for reference in held] == [None] * 3
