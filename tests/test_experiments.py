@@ -17,10 +17,10 @@ FOLDER = Path(__file__).parents[1] / "experiments"
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     def run(name, *options):
-        monkeypatch.syspath_prepend(FOLDER)
+        monkeypatch.syspath_prepend(os.fspath(FOLDER))
         monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", os.fspath(tmp_path), *options])
         try:
-            runpy.run_path(FOLDER / f"{name}.py", run_name="__main__")
+            runpy.run_path(os.fspath(FOLDER / f"{name}.py"), run_name="__main__")
         finally:
             jax.config.update("jax_enable_x64", False)
         assert any((tmp_path / f"{name}-quick").glob("*.png"))

@@ -13,11 +13,14 @@ from jgp.kernels.pairs import Pairs, Table, combine
 
 # Past this many factor values, a derivative takes the inputs in turn, to bound its memory.
 VALUES_AT_ONCE = 2**22
+# A warp can round one site in two ways. A kink must still see them as the same site.
+COINCIDENT = 1e-14
 
 
 def magnitude(difference: Float[Array, "..."]) -> Float[Array, "..."]:
     """|h| with slope 1 at zero, so that a smooth factor has its true second derivative there."""
-    return jnp.where(difference < 0, -difference, difference)
+    size = jnp.where(difference < 0, -difference, difference)
+    return size - jax.lax.stop_gradient(jnp.where(size < COINCIDENT, size, 0.0))
 
 
 def factor_values(factor: Any, pairs: Pairs) -> Table:

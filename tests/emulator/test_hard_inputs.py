@@ -181,8 +181,9 @@ def test_the_gradient_at_a_run_matches_finite_differences(preset, x64):
     def mean(point):
         return emulator.predict(point).mean[0]
 
-    expected = oracle.central_difference(mean, X[3], 1e-4)
-    np.testing.assert_allclose(jax.grad(mean)(X[3]), expected, rtol=2e-3, atol=1e-3)
+    for site in X[:4]:
+        expected = oracle.central_difference(mean, site, 1e-4)
+        np.testing.assert_allclose(jax.grad(mean)(site), expected, rtol=2e-4, atol=2e-4)
 
 
 def test_fifty_fits_compile_nothing_and_keep_nothing(caplog):

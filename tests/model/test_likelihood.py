@@ -79,13 +79,16 @@ def test_box_cox_maps_the_reals_onto_the_reals_for_any_outputs(y):
     def round_trip(exponent, runs, points):
         link = BoxCox(exponent).link(runs)
         latent, slope = jax.jvp(link.forward, (points,), (jnp.ones_like(points),))
-        return latent, link.inverse(latent), slope, jnp.exp(link.log_slope(points))
+        # JAX differentiates expm1(z) as expm1(z) + 1, which rounds where z is far below 0.
+        rounding = 2**-50 * jnp.abs((link.centre - link.origin) / (points - link.origin))
+        stated = jnp.exp(link.log_slope(points))
+        return latent, link.inverse(latent), slope, stated, rounding / link.scale
 
     for exponent in (-0.3, 0.0, 0.5, 1.0, 2.0):
-        latent, back, slope, stated = round_trip(exponent, runs, points)
+        latent, back, slope, stated, rounding = round_trip(exponent, runs, points)
         assert np.all(np.diff(latent) >= 0)
         np.testing.assert_allclose(back, points, rtol=1e-9, atol=1e-7 * np.ptp(y))
-        np.testing.assert_allclose(stated, slope, rtol=1e-7, atol=1e-12 / y.std())
+        assert np.all(np.abs(stated - slope) <= 1e-7 * slope + rounding)
 
 
 @pytest.mark.parametrize("smallest_block", [256, 2])
