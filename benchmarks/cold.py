@@ -42,6 +42,7 @@ def measure(label: str, method: str, cache: str | None = None) -> None:
     variables = {name: value for name, value in os.environ.items() if "CACHE" not in name}
     if cache:
         variables["JAX_COMPILATION_CACHE_DIR"] = cache
+        variables["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     start = time.perf_counter()
     command = [sys.executable, __file__, "--only", method]
     printed = subprocess.run(command, env=variables, stdout=subprocess.PIPE, check=True).stdout

@@ -15,9 +15,10 @@ import plain
 from scipy.linalg import lapack
 
 import jgp
+from jgp.runtime.compiling import COMPILER_OPTIONS
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1), compiler_options=COMPILER_OPTIONS)
 def repeat(function: Callable, count: int, position: jax.Array, *data: object) -> jax.Array:
     """Evaluations in a loop, each waiting for the last, as in a sampler."""
 
@@ -38,7 +39,7 @@ def broadcast(position: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
 
 
 def measure(runs: int, inputs: int) -> dict[str, float]:
-    generator, count = np.random.default_rng(0), max(1, 2_000_000 // runs**2)
+    generator, count = np.random.default_rng(0), max(1, 400_000 // runs**2)
     x, y = generator.random((runs, inputs)), generator.normal(size=runs)
     matrix = np.asfortranarray(np.exp(-np.abs(x[:, None] - x).sum(-1)))
     exponents = -generator.random((inputs + 1) * runs * (runs - 1) // 2)
@@ -57,7 +58,8 @@ def measure(runs: int, inputs: int) -> dict[str, float]:
     for preset in ("powexp-full", "auto"):
         posterior = jgp.log_posterior(jgp.PRESETS[preset].model, x, y)
         rivals[preset] = compiled(tuned, posterior.size, posterior)
-    return {name: 1e6 * time / count for name, time in timing.best_seconds(rivals).items()}
+    times = timing.best_seconds(rivals, rounds=40)
+    return {name: 1e6 * time / count for name, time in times.items()}
 
 
 def main() -> None:

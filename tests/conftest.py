@@ -1,8 +1,13 @@
 import os
+import tempfile
 from pathlib import Path
 
 # Test workers share the cores, and BLAS threads that wait for one another make them crawl.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Most of the suite's time is compilation, so its processes share what they compile.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    COMPILED = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = COMPILED.name
 
 import jax
 import pytest

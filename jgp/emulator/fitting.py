@@ -24,6 +24,7 @@ from jgp.model.preparation import as_runs, prepare
 from jgp.model.unknowns import named
 from jgp.runtime.batching import batch_map, batch_size, member
 from jgp.runtime.checks import KeyLike, as_bounds, as_count, as_floats, as_key, require_finite
+from jgp.runtime.compiling import hot_jit
 from jgp.runtime.errors import FitError, InputError, warn
 from jgp.runtime.loops import progress_bar
 from jgp.runtime.precision import in_float64, is_traced
@@ -185,7 +186,7 @@ def infer_several(
     return Emulators(tuple(members))
 
 
-@jax.jit
+@hot_jit
 def _run_batch(
     inference: Inference, problems: list[tuple[Posterior, Starts]], key: PRNGKeyArray
 ) -> Draws:

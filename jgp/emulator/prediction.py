@@ -14,6 +14,7 @@ from jgp.emulator.mixture import Mixture
 from jgp.emulator.student import Student
 from jgp.runtime.batching import map_rows
 from jgp.runtime.checks import as_floats, as_probability
+from jgp.runtime.compiling import hot_jit
 from jgp.runtime.errors import InputError
 from jgp.runtime.precision import is_traced, public_arrays, require_float64
 
@@ -125,14 +126,14 @@ def _from_points(shared: Any, x: Float[Array, "m d"]) -> Marginals:
     return shared[0].marginals(*_predict(shared[0], x, shared[1]))
 
 
-_predict = jax.jit(Mixture.predict)
+_predict = hot_jit(Mixture.predict)
 _log_prob = jax.jit(Marginals.log_prob)
 _cdf = jax.jit(Marginals.cdf)
-_mean = jax.jit(lambda marginals: marginals.moments()[0])
-_std = jax.jit(lambda marginals: marginals.moments()[1])
+_mean = hot_jit(lambda marginals: marginals.moments()[0])
+_std = hot_jit(lambda marginals: marginals.moments()[1])
 
 
-@jax.jit
+@hot_jit
 def _quantiles(marginals: Marginals, levels: Float[Array, " q"]) -> Float[Array, "m q"]:
     return jax.lax.map(marginals.quantile, levels).T
 

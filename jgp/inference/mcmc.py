@@ -17,6 +17,7 @@ from jgp.inference.sampler import Point, Sampler
 from jgp.model.posterior import Position, Posterior
 from jgp.runtime.batching import batch_map, member, select
 from jgp.runtime.checks import as_count
+from jgp.runtime.compiling import hot_jit
 from jgp.runtime.errors import InputError
 from jgp.runtime.loops import iterate
 
@@ -129,7 +130,7 @@ def _warming(mcmc: MCMC, state: _State) -> Bool[Array, ""]:
     return state.rounds < mcmc.warmup // ROUND
 
 
-@jax.jit
+@hot_jit
 def _run_chains(mcmc: MCMC, posterior: Posterior, state: _State) -> Any:
     sampler, warming = mcmc.sampler, _warming(mcmc, state)
     keys = jax.random.split(jax.random.fold_in(state.key, state.rounds), mcmc.chains)

@@ -16,6 +16,7 @@ from jgp.model.posterior import Position, Posterior, Scalar
 from jgp.priors import Levels
 from jgp.runtime.batching import batch_map, member, select
 from jgp.runtime.checks import as_count
+from jgp.runtime.compiling import hot_jit
 from jgp.runtime.loops import iterate
 from jgp.runtime.precision import is_traced
 
@@ -131,7 +132,7 @@ def _unfinished(mode: Mode, searches: Descent) -> Bool[Array, ""]:
     return jnp.any(_running(mode, searches))
 
 
-@jax.jit
+@hot_jit
 def _advance(mode: Mode, posterior: Posterior, searches: Descent) -> Descent:
     """One round for every start: about a second's work at most, so progress can be shown."""
     budget = max(1, 10**9 // posterior.bytes_each)

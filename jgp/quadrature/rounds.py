@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from jgp.quadrature.partition import Cell, Partition, Revision
 from jgp.runtime.batching import batch_map
 from jgp.runtime.checks import as_count
+from jgp.runtime.compiling import hot_jit
 from jgp.runtime.settings import Settings
 
 
@@ -166,7 +167,7 @@ def _visited(method: Method, progress: Progress, regions: Int[Array, " b"]) -> t
     return cells, progress.rounds == 0
 
 
-@jax.jit
+@hot_jit
 def _revise(method: Method, cells: Cell, gained: Array, opening: Array) -> Revision:
     return method.revise(cells, gained, opening)
 

@@ -20,12 +20,17 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_transformed(*arguments: Any) -> bool:
+    """Whether a call on these arguments would be traced. Under `jit` even concrete ones are."""
+    return is_traced(arguments) or is_traced(_traced_under_jit())
+
+
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     """Run a function with 64-bit types on, and leave the caller's setting as it was."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        if not jax.enable_x64.value and is_traced(args, kwargs, _traced_under_jit()):
+        if not jax.enable_x64.value and is_transformed(args, kwargs):
             return seal(lambda: function(*args, **kwargs))
         with jax.enable_x64(True):
             return function(*args, **kwargs)

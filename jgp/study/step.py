@@ -18,6 +18,7 @@ from jgp.emulator.fitting import fit
 from jgp.inference import Inference
 from jgp.model import Model
 from jgp.runtime.batching import batch_memory, bucket, member, pad_rows
+from jgp.runtime.compiling import COMPILER_OPTIONS
 from jgp.runtime.precision import in_float64
 from jgp.study.metrics import Forecast
 from jgp.study.sources import Replicate
@@ -92,7 +93,7 @@ class Step:
         compiled = once(
             _compiled,
             (shapes, each, self._signature, memory),
-            lambda: self.batched(each, memory).lower(*stacked).compile(),
+            lambda: self.batched(each, memory).lower(*stacked).compile(COMPILER_OPTIONS),
         )
         with contextlib.nullcontext() if jax.default_backend() == "cpu" else _accelerator:
             start = time.perf_counter()

@@ -43,6 +43,7 @@ def test_the_tutorial_from_the_wheel(tmp_path):
     programs, work = install(tmp_path), tmp_path / "work"
     work.mkdir()
     variables = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    del variables["JAX_COMPILATION_CACHE_DIR"]
     variables |= {"PATH": f"{programs}:{os.environ['PATH']}", "XDG_CACHE_HOME": str(tmp_path)}
     settings = {"cwd": work, "env": variables}
     assert str(programs.parent) in call("python", "-c", "import jgp; print(jgp)", **settings)
@@ -53,7 +54,7 @@ def test_the_tutorial_from_the_wheel(tmp_path):
 
     assert re.findall(r"cover \d+ of (\d+) runs", printed) == ["26", "32"]
     assert (work / "beam.pdf").read_bytes().startswith(b"%PDF")
-    assert "JAX_COMPILATION_CACHE_DIR" in variables or any((tmp_path / "jgp").iterdir())
+    assert any((tmp_path / "jgp").iterdir())
     header, *rows = csv.reader((work / "predictions.csv").read_text().splitlines())
     assert header[:4] == ["length", "load", "heat", "sag_mean"]
     values = np.array(rows, float)

@@ -41,10 +41,10 @@ def test_each_output_is_its_own_fit(several):
     assert_allclose(several.predict(NEW).mean, expected, atol=1e-5)
 
 
-def test_more_outputs_need_no_new_compilation(several):
-    before = fitting._run_batch._cache_size()
-    assert fit_cheaply(X, outputs(X).to_numpy()).output_names == ("y1", "y2", "y3")
-    assert fitting._run_batch._cache_size() == before
+def test_more_outputs_need_no_new_compilation(several, caplog):
+    with jax.log_compiles():
+        assert fit_cheaply(X, outputs(X).to_numpy()).output_names == ("y1", "y2", "y3")
+    assert "_run_batch" not in caplog.text
 
 
 def test_results_have_the_outputs_last_and_match_them_by_name(several):

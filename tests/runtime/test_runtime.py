@@ -11,6 +11,7 @@ import pytest
 import jgp
 from jgp.runtime.batching import batch_map, batch_size, bucket, map_rows
 from jgp.runtime.checks import as_bounds, as_key
+from jgp.runtime.compiling import hot_jit
 from jgp.runtime.loops import iterate
 from jgp.runtime.precision import public_arrays, require_float64
 
@@ -118,3 +119,11 @@ def test_keys_of_every_style_agree():
 def test_bad_bounds_are_named(bounds, message):
     with pytest.raises(jgp.InputError, match=message):
         as_bounds(bounds)
+
+
+def test_a_hot_function_runs_alone_and_inside_any_transformation():
+    square = hot_jit(jnp.square)
+    assert square(3.0) == jax.jit(square)(3.0) == jax.jit(lambda: square(3.0))() == 9
+    assert jax.grad(square)(3.0) == 6
+    assert jax.vmap(lambda x: x * square(3.0))(jnp.ones(1)) == 9
+    assert jax.lax.map(lambda x: x * square(3.0), jnp.ones(1)) == 9
