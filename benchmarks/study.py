@@ -16,6 +16,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -142,6 +143,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=200)
     parser.add_argument("--peer-repeats", type=int, help="fewer replicates for the loops")
+    parser.add_argument("--rounds", type=int, default=3, help="each line is the best of these")
     parser.add_argument("--growth", type=int, nargs="*", default=[100, 1000])
     parser.add_argument("--only", choices=["jgp", *PEERS], help="one measurement, as JSON")
     options = parser.parse_args()
@@ -151,13 +153,18 @@ def main() -> None:
         return
 
     cores = len(os.sched_getaffinity(0))
-    lines = {("jgp", count): measure("jgp", repeats, count) for count in sorted({1, cores})}
+    few = min(options.peer_repeats or repeats, repeats)
+    sizes = {("jgp", count): repeats for count in sorted({1, cores})}
+    sizes |= {(name, 1): few for name in PEERS}
+    turns = [
+        {(name, count): measure(name, size, count) for (name, count), size in sizes.items()}
+        for _ in range(options.rounds)
+    ]
+    lines = {key: max((turn[key] for turn in turns), key=itemgetter("rate")) for key in sizes}
     ours = lines["jgp", 1]
     print(
         f"Device: {ours['device']}. The first call, which compiles, took {ours['first']:.1f} s.\n"
     )
-    few = min(options.peer_repeats or repeats, repeats)
-    lines |= {(name, 1): measure(name, few, 1) for name in PEERS}
     print("| Library | Cores | Fits a second | Against jgp on one core ", end="")
     print("| Log likelihood less jgp's | Share above jgp's by 0.01 | Normalised RMSE |")
     print("|---" * 7 + "|")
