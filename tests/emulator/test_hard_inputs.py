@@ -123,13 +123,18 @@ def test_posteriors_do_not_depend_on_the_units(preset):
     assert np.ptp([moved(at) - plain(at) for at in positions]) < 1e-4
 
 
+def summary_over_keys(x, y, points=NEW):
+    """One fit's spread moves by a tenth with the key, and so with the processor's rounding."""
+    return np.mean([summary(jgp.fit(x, y, key=key), points) for key in range(8)], axis=0)
+
+
 @pytest.mark.parametrize(
     ("scale", "shift"), [(1e6, 0), (1e-200, 0), (1e6, 1e9), (-1, 0), (1, -3.5), (1, -Y.min())]
 )
 def test_the_default_fits_outputs_of_any_size_and_sign(scale, shift):
     units = np.array([1e-6, 1e6])
-    mean, std, *_ = summary(jgp.fit(X * units, scale * Y + shift), NEW * units)
-    plain = summary(jgp.fit(X, Y))
+    mean, std, *_ = summary_over_keys(X * units, scale * Y + shift, NEW * units)
+    plain = summary_over_keys(X, Y)
     errors = [np.std(m - oracle.simulator(NEW)) for m in ((mean - shift) / scale, plain[0])]
     assert errors[0] < (1.25 if shift == 0 else 1.5) * errors[1]
     assert 0.6 < np.median(std / abs(scale) / plain[1]) < 1.6
