@@ -110,6 +110,12 @@ class LogUniform(Uniform):
     def spread(self) -> float:
         return math.log(self.high / self.low) / ROOT_TWO_PI
 
+    @property
+    def start(self) -> float:
+        """At 1, if that lies between the median and the upper bound. `LogBeta` says why."""
+        below_one = math.log(self.low) / math.log(self.low / self.high)
+        return self.spread * float(ndtri(below_one)) if 0.5 < below_one < 1 else 0.0
+
     def quantile(self, below: Vector, above: Vector) -> Vector:
         return jnp.exp(math.log(self.low) * above + math.log(self.high) * below)
 

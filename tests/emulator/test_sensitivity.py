@@ -44,7 +44,7 @@ def test_ishigami_with_an_ill_conditioned_matrix(smooth):
 def test_an_interaction_of_three_inputs(smooth):
     # With u uniform on (−1, 1), the terms have variances 1/3 and 9/27.
     result = smooth(lambda x: x[:, 0] / np.pi + 3 * np.prod(x / np.pi, axis=1)).sensitivity(
-        count=128
+        count=512
     )
     assert_allclose(result.first_order.mean, [0.5, 0, 0], atol=3e-3)
     assert_allclose(result.total.mean, [1, 0.5, 0.5], atol=3e-3)

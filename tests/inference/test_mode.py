@@ -98,6 +98,6 @@ def test_a_kernel_that_never_factorises_raises():
 def test_a_search_on_rough_runs_does_not_sink_to_where_the_jitter_is_a_nugget(preset):
     x = np.random.default_rng(0).random((64, 3))
     y = np.tanh(12 * (x[:, 0] - 0.5)) + np.abs(x[:, 1] - 0.4) + x[:, 2] ** 2
-    emulator = jgp.fit(x, y, preset, inference=Mode(2))
+    emulator = jgp.fit(x, y, preset, inference=Mode(1))  # the start that no key moves
     assert emulator.draws["theta"].max() > 5
     assert emulator.diagnostics.reliable
