@@ -107,7 +107,7 @@ def speed(regions: int, rows: int = 20, inputs: int = 2) -> None:
     random = np.random.default_rng(0)
     x = random.random((regions, rows, inputs))
     y = np.stack([problems.cusp((one + random.random(inputs)) / 2) for one in x])
-    cells = Cell(x, y[..., None], np.ones(y.shape, bool), None, None)
+    cells = Cell(x, y[..., None], np.ones(y.shape, bool), None, None, None)
     batched = jax.jit(lambda cells: map_wanted(assia.gasp, cells, cells.used[:, 0], 2**16).mean)
 
     def plain(x: np.ndarray, y: np.ndarray) -> float:

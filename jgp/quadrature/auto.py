@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jgp.quadrature import envelope, surrogate
+from jgp.quadrature import envelope, seams, surrogate
 from jgp.quadrature.local import map_wanted, stack
 from jgp.quadrature.partition import Cell, Estimate, Partition, Revision
 from jgp.quadrature.rounds import Method, Sizes
@@ -42,6 +42,7 @@ class Auto(Method):
             "coefficients": jnp.zeros((inputs, envelope.TERMS)),
             "unexplained": jnp.ones(()),
             "surprise": jnp.full((), 2.0, float),
+            "probes": jnp.full((seams.PROBES, inputs), jnp.nan, float),
         }
 
     def first_points(self, key: PRNGKeyArray, count: int, inputs: int) -> Float[Array, "n d"]:
@@ -86,7 +87,10 @@ class Auto(Method):
         def in_sequence() -> Array:
             return sobol(key, held + jnp.arange(count), inputs, rows + count)
 
-        return by_model() if few_inputs else jax.lax.cond(trusted, by_model, in_sequence)
+        points = by_model() if few_inputs else jax.lax.cond(trusted, by_model, in_sequence)
+        # Probes of the seams come first, and those that are not needed give way.
+        both = jnp.concatenate([memory["probes"], points])
+        return both[jnp.argsort(jnp.isnan(both[:, 0]))[:count]]
 
     def revise(self, cells: Cell, gained: Int[Array, " b"], opening: Bool[Array, ""]) -> Revision:
         (rows, inputs), counts = cells.x.shape[1:], jnp.sum(cells.used, axis=1)
@@ -103,13 +107,17 @@ class Auto(Method):
             halves = (cell.half(axis, cut, upper) for upper in (False, True))
             return stack(*map(_samples, (cell, *halves)))
 
+        def fit(sample: surrogate.Sample) -> tuple[surrogate.Fit, Array, seams.Seams]:
+            fitted, positions = surrogate.fit(sample)
+            return fitted, positions, seams.inspect(sample, fitted)
+
         wanted = jnp.stack([gained > 0, tried, tried], axis=1)[..., None]
         wanted = jnp.broadcast_to(wanted, (len(gained), 3, cells.y.shape[2]))
         samples = jax.vmap(parts)(cells, axes, cuts)
-        fits, positions = map_wanted(surrogate.fit, samples, wanted, 2 * bytes_each)
+        fits, *found = map_wanted(fit, samples, wanted, 2 * bytes_each)
         evidence = jnp.sum(fits.evidence, axis=2) @ np.array([-1.0, 1.0, 1.0])
         split = forced | (tried & (evidence + doubt > SPLIT_EVIDENCE))
-        return jax.vmap(_revision)(cells.estimate, ~forced, split, axes, cuts, fits, positions)
+        return jax.vmap(_revision)(cells.estimate, ~forced, split, axes, cuts, fits, *found)
 
 
 def _revision(
@@ -120,6 +128,7 @@ def _revision(
     cut: Array,
     fits: surrogate.Fit,
     positions: Array,
+    hidden: seams.Seams,
 ) -> Revision:
     """The whole's estimate or the parts', with errors that allow for how the last one fared.
 
@@ -134,13 +143,16 @@ def _revision(
     score = jnp.where(tested & (before.error > 0), score, surprise)
     surprise = (surprise + score) / 2
     inherited = jnp.where(split, INHERITED**2 * jnp.maximum(fits.variance[0], 0.0), 0.0)
-    errors = jnp.sqrt(jnp.maximum(surprise, 1) * (fits.variance + inherited))
+    variances = jnp.maximum(surprise, 1) * (fits.variance + inherited)
+    errors = jnp.sqrt(variances + hidden.stakes[..., 0] ** 2)
+    needed = hidden.stakes > errors[..., None] / 5
     memory = {
         "positions": positions,
         "position": fits.position,
         "coefficients": fits.coefficients,
         "unexplained": fits.unexplained,
         "surprise": jnp.broadcast_to(surprise, errors.shape),
+        "probes": jnp.where(needed[..., None], hidden.probes, jnp.nan),
     }
     whole, lower, upper = (member(Estimate(fits.mean, errors, memory), part) for part in range(3))
     return Revision(split, axis, cut, select(split, lower, whole), upper)
@@ -170,6 +182,9 @@ def _least(rows: int, inputs: int) -> int:
 
 def _samples(cell: Cell) -> surrogate.Sample:
     """One for each output."""
-    return jax.vmap(lambda y, start: surrogate.Sample(cell.x, y, cell.used, cell.outer, start))(
-        cell.y.T, cell.estimate.memory["positions"]
-    )
+
+    def sample(y: Array, positions: Array, y_around: Array) -> surrogate.Sample:
+        around = cell.around[0], y_around
+        return surrogate.Sample(cell.x, y, cell.used, cell.outer, positions, around)
+
+    return jax.vmap(sample)(cell.y.T, cell.estimate.memory["positions"], cell.around[1].T)

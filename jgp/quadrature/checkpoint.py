@@ -87,7 +87,13 @@ def _restore(cls: type["Integrator"], header: dict, arrays: dict, distribution: 
     run._shape = None if header["shape"] is None else tuple(header["shape"])
     run._known = dict(zip(map(tuple, arrays["x"]), map(np.atleast_1d, arrays["y"]), strict=True))
     run._progress = run._begin() if header["started"] else None
-    state = jax.tree.map_with_path(lambda place, _: arrays[_name(place)], _state(run))
+
+    def stored(place: tuple[Any, ...], initial: Any) -> Any:
+        # A method's memory only guides it, so an entry that the file predates starts afresh.
+        name = _name(place)
+        return arrays.get(name, initial) if ".memory." in name else arrays[name]
+
+    state = jax.tree.map_with_path(stored, _state(run))
     run._limits, run._request, run._progress = state["limits"], state["request"], state["progress"]
     return run
 

@@ -92,8 +92,8 @@ def fit_envelope(
 
 def _basis(t: Float[Array, "..."]) -> Float[Array, "... terms"]:
     """Legendre polynomials of degree 1 and up, log t and log(1 − t)."""
-    t = jnp.clip(t, 2.0**-53, 1 - 2.0**-53)
     terms = [jnp.ones_like(t), 2 * t - 1]
     for k in range(1, DEGREE):
         terms.append(((2 * k + 1) * terms[1] * terms[k] - k * terms[k - 1]) / (k + 1))
-    return jnp.stack([*terms[1:], jnp.log(t), jnp.log1p(-t)], axis=-1)
+    logarithms = jnp.log(jnp.maximum(t, 2.0**-53)), jnp.log1p(-jnp.minimum(t, 1 - 2.0**-53))
+    return jnp.stack([*terms[1:], *logarithms], axis=-1)

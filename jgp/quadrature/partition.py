@@ -13,6 +13,8 @@ from jgp.runtime.batching import member, select
 
 Scalar = Float[Array, ""]
 
+FAR = 1e6  # where a point that is not there is put, in a region's widths
+
 
 class Estimate(NamedTuple):
     """A region's mean of each of k outputs, its standard error, and what the method remembers."""
@@ -28,6 +30,7 @@ class Cell(NamedTuple):
     Attributes:
         y: the outputs over their mean magnitude in the whole box. `estimate` is in the same units.
         outer: which of its low and high faces lie on the boundary of the box.
+        around: the x and y of the points nearest to it, inside or out, in the same units.
     """
 
     x: Float[Array, "N d"]
@@ -35,15 +38,20 @@ class Cell(NamedTuple):
     used: Bool[Array, " N"]
     outer: Bool[Array, "d 2"]
     estimate: Estimate
+    around: tuple[Float[Array, "W d"], Float[Array, "W k"]]
 
     def half(self, axis: Int[Array, ""], cut: Scalar, upper: Bool[Any, ""]) -> "Cell":
         """The part on one side of a cut, scaled in its turn."""
         along = jnp.arange(self.x.shape[1]) == axis
         used = self.used & ((self.x[:, axis] >= cut) == upper)
-        stretched = jnp.where(upper, (self.x - cut) / (1 - cut), self.x / cut)
-        x = jnp.where(used[:, None], jnp.where(along, stretched, self.x), 0.5)
+
+        def scaled(x: Float[Array, "m d"]) -> Float[Array, "m d"]:
+            return jnp.where(along, jnp.where(upper, (x - cut) / (1 - cut), x / cut), x)
+
+        x = jnp.where(used[:, None], scaled(self.x), 0.5)
         inner = along[:, None] & (jnp.arange(2) != upper)
-        return Cell(x, self.y, used, self.outer & ~inner, self.estimate)
+        around = scaled(self.around[0]), self.around[1]
+        return Cell(x, self.y, used, self.outer & ~inner, self.estimate, around)
 
     def cut_limits(self, least: int) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
         """On each axis, the outermost cuts that leave `least` points on either side."""
@@ -125,10 +133,16 @@ class Partition(NamedTuple):
         indices = jnp.zeros(rows, int).at[places].set(jnp.arange(len(owned)), mode="drop")
         used = jnp.arange(rows) < jnp.sum(owned)
         low, high = self.low[region], self.high[region]
-        x = jnp.where(used[:, None], (self.x[indices] - low) / (high - low), 0.5)
+        every_x = jnp.where(self.owner[:, None] >= 0, (self.x - low) / (high - low), FAR)
+        every_y = self.y / self.magnitude
+        beyond = jnp.sum((every_x - jnp.clip(every_x, 0, 1)) ** 2, axis=1)
+        # The same count for every budget, so that they share a compilation.
+        nearest = jnp.resize(jnp.argsort(beyond), (3 * rows,))
+        x = jnp.where(used[:, None], every_x[indices], 0.5)
         estimate = _times(member(self.estimates, region), 1 / self.magnitude)
         outer = jnp.stack([low == 0, high == 1], axis=1)
-        return Cell(x, self.y[indices] / self.magnitude, used, outer, estimate)
+        around = every_x[nearest], every_y[nearest]
+        return Cell(x, every_y[indices], used, outer, estimate, around)
 
     def revise(self, regions: Int[Array, " b"], revisions: Revision) -> "Partition":
         """With each region's new estimate. The upper part of a split one becomes a new region."""

@@ -48,6 +48,7 @@ class Sample(NamedTuple):
     used: Bool[Array, " N"]
     outer: Bool[Array, "d 2"]
     positions: Float[Array, "2 p"]
+    around: tuple[Float[Array, "W d"], Float[Array, " W"]]
 
 
 class Fit(NamedTuple):
@@ -101,6 +102,18 @@ def fit(sample: Sample) -> tuple[Fit, Float[Array, "2 p"]]:
     better = (fits.evidence[1] > fits.evidence[0]) & (fits.variance[1] < fits.variance[0])
     chosen = member(fits, (certain | (suitable & better)).astype(int))
     return chosen, jnp.where(wanted[:, None], fits.position, sample.positions)
+
+
+def predict(
+    sample: Sample, fit: Fit, x: Float[Array, "m d"]
+) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    """The mean and standard deviation of f at the mode, inside the cell or beyond it."""
+    posterior = _ratio_posterior(sample, fit.coefficients)
+    fitted, runs = posterior.condition(fit.position), posterior.runs
+    points, size = fitted.at(runs, x), jnp.exp(envelope.log_envelope(fit.coefficients, x))
+    variance = fitted.variance * (points.variance(1.0) + fitted.nugget + MODEL.jitter)
+    std = runs.scale * jnp.sqrt(variance) + ROUNDING * jnp.abs(runs.centre)
+    return size * fitted.link.inverse(points.mean), size * std
 
 
 def evidence_of_parts(

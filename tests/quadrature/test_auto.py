@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -61,14 +62,30 @@ def test_an_expectation_over_the_whole_line():
     assert (result.regions.bounds.min(), result.regions.bounds.max()) == (-np.inf, np.inf)
 
 
-def test_several_outputs_and_regions_under_jit():
-    def f(x):
-        return jax.numpy.stack([problems.cusp(x), 1e-9 * problems.sines(x)], axis=1)
+@jax.jit
+def in_the_square(key, jumps):
+    """Two outputs: a cusp and tiny sines, or a disc and its complement."""
 
-    method = jgp.quadrature.Auto(batch=2)
-    result = jax.jit(lambda key: jgp.integrate(f, [UNIT, UNIT], 150, method, key))(0)
-    assert result.evaluations == 150
+    def f(x):
+        disc = jnp.sum((x - np.array([0.45, 0.55])) ** 2, axis=1) < 0.1
+        continuous = jnp.stack([problems.cusp(x), 1e-9 * problems.sines(x)], axis=1)
+        return jnp.where(jumps, jnp.stack([disc, ~disc], axis=1), continuous)
+
+    return jgp.integrate(f, [UNIT, UNIT], 200, jgp.quadrature.Auto(batch=2), key)
+
+
+def test_several_outputs_and_regions_under_jit():
+    result = in_the_square(0, jumps=False)
+    assert result.evaluations == 200
     assert np.all(np.abs(result.value - np.array([8 / 15, 0])) < [5e-3, 1e-12])
+
+
+def test_the_error_allows_for_slivers_that_cuts_leave_beside_a_jump():
+    results = [in_the_square(key, jumps=True) for key in range(12)]
+    errors = np.array([one.value[0] - np.pi / 10 for one in results])
+    std_errors = np.array([one.std_error[0] for one in results])
+    assert np.mean(np.minimum(np.abs(errors / std_errors), 4)) < 1.4  # 0.8 if they are normal
+    assert np.median(std_errors) < np.sqrt(np.pi / 10 * (1 - np.pi / 10) / 200)  # Monte Carlo's
 
 
 @pytest.mark.usefixtures("x64")

@@ -63,7 +63,7 @@ def test_a_run_told_in_pieces_and_restarted_gives_the_same_result(tmp_path):
 
 
 def test_a_file_of_version_1_resumes():
-    """It holds `auto` on the chirp with a budget of 80, part way through a round."""
+    """It holds `auto` on the chirp with a budget of 80, mid-round, with no memory of probes."""
     integrator = Integrator.load(SAVED)
     assert len(integrator.x) == 30
     result = integrator.run(f := Counted(problems.chirp))
