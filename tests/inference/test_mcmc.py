@@ -96,9 +96,11 @@ def test_karuris_posterior_moments(name):
 
 @pytest.mark.parametrize("preset", ["jeffreys", "log-uniform"])
 def test_karuris_presets_sample_those_posteriors(preset):
-    emulator = jgp.fit(*problems.runs("karuri-2D3"), preset, oracle.SQUARE)
-    draws, (mean, variance) = np.log(emulator.draws["theta"]), karuri_moments(preset, "2D3")
-    error = np.sqrt(variance / emulator.diagnostics.ess)
+    """The tail is long, so one fit's variance moves by an eighth. Sixteen fits are pooled."""
+    fits = [jgp.fit(*problems.runs("karuri-2D3"), preset, oracle.SQUARE, key) for key in range(16)]
+    draws = np.log(np.concatenate([one.draws["theta"] for one in fits]))
+    mean, variance = karuri_moments(preset, "2D3")
+    error = np.sqrt(variance / sum(one.diagnostics.ess for one in fits))
     assert np.all(np.abs(draws.mean((0, 1)) - mean) < 4 * error)
     np.testing.assert_allclose(draws.var((0, 1)), variance, rtol=0.25)
 
