@@ -26,6 +26,7 @@ class Auto(Method):
 
     degrees: ClassVar = 5.0
     correlation: ClassVar = 0.1
+    _reach: ClassVar = 3
 
     def sizes(self, inputs: int, budget: int) -> Sizes:
         rows = min(32 * inputs, 256)

@@ -43,7 +43,7 @@ def map_wanted(
     function: Callable[[Any], Any], members: Any, wanted: Bool[Array, "*batch"], bytes_each: int
 ) -> Any:
     """One batched call over all the leading axes of `wanted`, giving zeros where it is false."""
-    flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[wanted.ndim :]), members)
+    flat = jax.tree.map(lambda leaf: leaf.reshape(wanted.size, *leaf.shape[wanted.ndim :]), members)
     function = jax.jit(function)  # traced once, for its shapes and for the call
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, member(flat, 0)))
 

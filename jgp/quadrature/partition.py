@@ -126,8 +126,8 @@ class Partition(NamedTuple):
         x, y, owner = _put((self.x, self.y, self.owner), rows, (x, y, owner))
         return self._replace(x=x, y=y, owner=owner)
 
-    def cell(self, region: Int[Array, ""], rows: int) -> Cell:
-        """One region. That of index −1 has no points."""
+    def cell(self, region: Int[Array, ""], rows: int, reach: int) -> Cell:
+        """One region, with `reach` times its rows around it. That of index −1 has no points."""
         owned = (self.owner == region) & (region >= 0)
         places = jnp.where(owned, jnp.cumsum(owned) - 1, rows)
         indices = jnp.zeros(rows, int).at[places].set(jnp.arange(len(owned)), mode="drop")
@@ -137,7 +137,7 @@ class Partition(NamedTuple):
         every_y = self.y / self.magnitude
         beyond = jnp.sum((every_x - jnp.clip(every_x, 0, 1)) ** 2, axis=1)
         # The same count for every budget, so that they share a compilation.
-        nearest = jnp.resize(jnp.argsort(beyond), (3 * rows,))
+        nearest = jnp.resize(jnp.argsort(beyond), (reach * rows,))
         x = jnp.where(used[:, None], every_x[indices], 0.5)
         estimate = _times(member(self.estimates, region), 1 / self.magnitude)
         outer = jnp.stack([low == 0, high == 1], axis=1)

@@ -41,6 +41,8 @@ class Method(Settings):
     """Of the Student t that the error over its standard error is taken to follow."""
     correlation: ClassVar[float]
     """Between the errors of any two regions."""
+    _reach: ClassVar[int] = 0
+    """The points in `Cell.around`, over its rows. Finding any takes a sort of all points."""
 
     def __post_init__(self) -> None:
         as_count(self.batch, "batch")
@@ -163,7 +165,7 @@ def run(
 @jax.jit
 def _visited(method: Method, progress: Progress, regions: Int[Array, " b"]) -> tuple[Cell, Array]:
     rows = method.sizes(*progress.partition.x.shape[::-1]).rows
-    cells = jax.vmap(lambda region: progress.partition.cell(region, rows))(regions)
+    cells = jax.vmap(lambda region: progress.partition.cell(region, rows, method._reach))(regions)
     return cells, progress.rounds == 0
 
 
