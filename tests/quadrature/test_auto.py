@@ -71,12 +71,12 @@ def in_the_square(key, jumps):
         continuous = jnp.stack([problems.cusp(x), 1e-9 * problems.sines(x)], axis=1)
         return jnp.where(jumps, jnp.stack([disc, ~disc], axis=1), continuous)
 
-    return jgp.integrate(f, [UNIT, UNIT], 200, jgp.quadrature.Auto(batch=2), key)
+    return jgp.integrate(f, [UNIT, UNIT], 150, jgp.quadrature.Auto(batch=2), key)
 
 
 def test_several_outputs_and_regions_under_jit():
     result = in_the_square(0, jumps=False)
-    assert result.evaluations == 200
+    assert result.evaluations == 150
     assert np.all(np.abs(result.value - np.array([8 / 15, 0])) < [5e-3, 1e-12])
 
 
@@ -85,7 +85,7 @@ def test_the_error_allows_for_slivers_that_cuts_leave_beside_a_jump():
     errors = np.array([one.value[0] - np.pi / 10 for one in results])
     std_errors = np.array([one.std_error[0] for one in results])
     assert np.mean(np.minimum(np.abs(errors / std_errors), 4)) < 1.4  # 0.8 if they are normal
-    assert np.median(std_errors) < np.sqrt(np.pi / 10 * (1 - np.pi / 10) / 200)  # Monte Carlo's
+    assert np.median(std_errors) < np.sqrt(np.pi / 10 * (1 - np.pi / 10) / 150)  # Monte Carlo's
 
 
 @pytest.mark.usefixtures("x64")
