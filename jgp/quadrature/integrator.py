@@ -141,7 +141,7 @@ class Integrator:
     def tell(self, x: ArrayLike, y: ArrayLike) -> None:
         """Give the values at some or all of the points asked for, in any order."""
         points, asked = np.asarray(as_points(x, "x", self._space.inputs)), self.ask()
-        values = self._as_values(y, len(points))
+        values = np.asarray(self._as_values(y, len(points)))
         matches = _match(points, asked)
         finite = np.isfinite(values).all(axis=1)
         self._known.update(zip(map(tuple, asked[matches[finite]]), values[finite], strict=True))
