@@ -30,10 +30,11 @@ STRONG_POWER = 0.3  # an exponent this far from 1
 MOSTLY_ADDITIVE = 0.8
 POLYNOMIAL_NUGGET = 100.0  # Left free, a process with nothing to explain would pose as the noise.
 NOISY = 0.01  # of the spread of y: an error that, if it is mostly noise, is worth a closer look
+SLIGHT = 0.003  # of the spread of y: an error that is not worth a spline
 # The forms, each with the share of the best error that it must get below. Errors within a tenth
-# tell nothing, but noise keeps all errors that close, and the last four are only tried under noise.
-AS_GIVEN, CUT_OFF, UNWARPED, UNTRANSFORMED, POLYNOMIAL, UNEVEN, UNEVEN_AGAIN = range(7)
-GAINS = np.array([np.inf, 0.9, 0.9, 1.0, 1.0, 1.05, 1.05])
+# tell nothing, but noise keeps all errors that close, so the forms that are meant for it need less.
+AS_GIVEN, CUT_OFF, UNWARPED, UNTRANSFORMED, POLYNOMIAL, SPLINE, UNEVEN, UNEVEN_AGAIN = range(8)
+GAINS = np.array([np.inf, 0.9, 0.9, 1.0, 1.0, 0.9, 1.05, 1.05])
 
 
 class _Outcome(NamedTuple):
@@ -88,7 +89,14 @@ def choose(
         suggested, flattery, more = when(
             noisy, lambda: forms.suggest(predictor.mixture, form, outcome.error), plain
         )
-        return outcome._replace(suggested=suggested, flattery=flattery), (doubts, more)
+        curved = np.zeros((), bool)
+        if form.spline is not None:
+            rough = (on_host(found.error) > SLIGHT) & (turn < UNEVEN)
+            spline, curved = when(
+                rough, lambda: forms.suggest_spline(predictor.mixture), (form.spline, curved)
+            )
+            suggested = suggested._replace(spline=spline)
+        return outcome._replace(suggested=suggested, flattery=flattery), (doubts, curved, more)
 
     def step(search: _Search) -> _Search:
         turn = on_host(search.wanted).argmax()
@@ -129,7 +137,10 @@ def _form(posterior: Posterior, turn: Any, given: Form, best: Form, suggested: F
     if given.limits is not None:
         form = select(turn == CUT_OFF, form._replace(limits=forms.piles(posterior.runs)), form)
     uneven = best._replace(unevenness=suggested.unevenness)
-    return select(turn >= UNEVEN, uneven, form._replace(pinned=pinned))
+    form = select(
+        turn == SPLINE, best._replace(spline=suggested.spline), form._replace(pinned=pinned)
+    )
+    return select(turn >= UNEVEN, uneven, form)
 
 
 @cold_jit
@@ -164,18 +175,16 @@ def _outcome(
 
 
 @cold_jit
-def _advance(search: _Search, outcome: _Outcome, doubts: tuple[Array, Array]) -> _Search:
+def _advance(search: _Search, outcome: _Outcome, doubts: tuple[Array, ...]) -> _Search:
     turn, first = outcome.turn, outcome.turn == AS_GIVEN
     error = outcome.error * jnp.where(turn == POLYNOMIAL, search.best.flattery, 1.0)
     better = first | (error < jnp.asarray(GAINS)[turn] * search.best.error)
-    polynomial, uneven = doubts[1]
-    later = [polynomial & (turn < POLYNOMIAL), uneven & (turn < UNEVEN), turn == UNEVEN]
-    challenges = jnp.append(doubts[0] & first, jnp.stack(later))
-    wanted = search.wanted.at[UNWARPED:].set(
-        jnp.where(better, challenges, search.wanted[UNWARPED:])
-    )
+    (warped, bent), curved, (polynomial, uneven) = doubts
+    later = [polynomial & (turn < POLYNOMIAL), curved, uneven & (turn < UNEVEN), turn == UNEVEN]
+    challenges = jnp.stack([warped & first, bent & first, *later])
+    wanted = search.wanted.at[turn].set(False)
     return _Search(
         select(better, outcome, search.best),
-        wanted.at[turn].set(False),
+        wanted.at[UNWARPED:].set(jnp.where(better, challenges, wanted[UNWARPED:])),
         search.evaluations + outcome.draws.diagnostics.evaluations,
     )

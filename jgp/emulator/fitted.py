@@ -33,7 +33,7 @@ class Origin(eqx.Module):
     Attributes:
         limits: the floor and the ceiling that the fit found, or ±∞, if its model looks for them.
         padding: the row from which exact repeats never count, even if the runs are stochastic.
-        degrees, unevenness: the polynomials and the uneven noise that the fit found, if any.
+        degrees, unevenness, spline: what the fit found, if anything. `Runs` describes them.
     """
 
     model: Model
@@ -45,6 +45,12 @@ class Origin(eqx.Module):
     padding: int | None = None
     degrees: Int[Array, "terms d"] | None = None
     unevenness: Float[Array, " features"] | None = None
+    spline: Float[Array, "2 knots"] | None = None
+
+    @property
+    def found(self) -> dict[str, Any]:
+        """The arguments of `Posterior.shaped`."""
+        return {name: getattr(self, name) for name in ("limits", "degrees", "unevenness", "spline")}
 
 
 class Options(Settings):

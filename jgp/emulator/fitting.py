@@ -72,7 +72,7 @@ def posterior_of(origin: Origin, options: Options) -> Posterior:
         options.allow_failed,
         options.stated_limits or OPEN,
     )
-    return posterior.shaped(origin.limits, origin.degrees, origin.unevenness)
+    return posterior.shaped(**origin.found)
 
 
 def infer(
@@ -209,11 +209,11 @@ def _assemble_chosen(
     built: Any = None,
 ) -> Fitted:
     _, limits, *found = on_host(form)
-    degrees, unevenness = (own if is_traced(own) or np.any(own) else None for own in found)
-    origin = dataclasses.replace(origin, limits=limits, degrees=degrees, unevenness=unevenness)
+    kept = limits, *(own if is_traced(own) or np.any(own) else None for own in found)
+    origin = dataclasses.replace(origin, **dict(zip(origin.found, kept, strict=True)))
     if built:
         return Fitted(origin, options, *on_host((draws, built[1])), built[0])
-    return assemble(origin, options, posterior.shaped(limits, degrees, unevenness), draws)
+    return assemble(origin, options, posterior.shaped(*kept), draws)
 
 
 def assemble(origin: Origin, options: Options, posterior: Posterior, draws: Draws) -> Fitted:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jgp.inference import Mode
 from jgp.inference.base import Starts
 from jgp.kernels.categories import SIDES, Categorical
-from jgp.model import polynomial, unevenness
+from jgp.model import polynomial, spline, unevenness
 from jgp.model.likelihood import rows_of
 from jgp.model.neighbours import first_of, shuffled
 from jgp.model.posterior import Position, Posterior
@@ -20,6 +20,7 @@ from jgp.prediction.building import MOST_EXACT
 from jgp.prediction.checking import standardised
 from jgp.prediction.mixture import Mixture
 from jgp.priors import Prior
+from jgp.runtime.batching import member
 from jgp.runtime.compiling import cold_jit, hot_jit
 from jgp.runtime.precision import detach, on_host
 
@@ -29,6 +30,7 @@ LEAST_TIED = 3  # runs on a limit
 MOST_POLYNOMIAL_INPUTS, MOST_UNEVEN_INPUTS = 32, 128
 SELECTING = 1024  # runs, on which polynomials are chosen
 EVIDENT = 3.0  # the logarithm of the Bayes factor that uneven noise needs
+PROMISING = 0.9  # of the error: what a spline must get below before the kernel adapts to it
 PLACING = 512  # runs, on which the places of levels are estimated
 LEAST_PLACED = 30  # runs of a level. With fewer, an estimate of its place would be far too sure.
 
@@ -40,6 +42,7 @@ class Form(NamedTuple):
     limits: Limits | None
     degrees: Int[Any, "terms d"] | None
     unevenness: Float[Any, " features"] | None
+    spline: Float[Any, "2 knots"] | None
 
     def of(self, posterior: Posterior) -> Posterior:
         return posterior.shaped(*self[1:]).pin(self.pinned)
@@ -53,10 +56,12 @@ def given(posterior: Posterior) -> Form:
         noisy and model.is_local(rows) and rows <= MOST_EXACT and inputs <= MOST_POLYNOMIAL_INPUTS
     )
     uneven = noisy and inputs <= MOST_UNEVEN_INPUTS
+    curved = model.self_check and model.is_local(rows) and model.output is not None
     return Form(
         *on_host((posterior.pinned, posterior.runs.limits)),
         np.zeros((polynomial.TERMS, inputs), int) if terms else None,
         np.zeros(len(unevenness.feature_groups(inputs))) if uneven else None,
+        np.zeros((2, spline.KNOTS)) if curved and posterior.runs.replicates is None else None,
     )
 
 
@@ -89,6 +94,14 @@ def suggest(mixture: Mixture, form: Form, error: Array) -> tuple[Form, Array, Bo
         form = form._replace(unevenness=jnp.where(usable, weights, form.unevenness))
         worth = worth.at[1].set(usable & (evidence > EVIDENT))
     return form, jnp.sqrt(flattery), worth
+
+
+@hot_jit
+def suggest_spline(mixture: Mixture) -> tuple[Float[Array, "2 knots"], Bool[Array, ""]]:
+    """A spline for the output, and whether it is worth a fit."""
+    runs, one = mixture.runs, member(mixture.components, 0)
+    found, remaining = spline.learn(one.link, one.factorisation, runs.y, runs.measured)
+    return found, (remaining < PROMISING) & ~jnp.any(runs.censored)
 
 
 def _noise_terms(mixture: Mixture) -> list[Float[Array, "2 N"]]:

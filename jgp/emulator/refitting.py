@@ -45,9 +45,8 @@ def update(
     origin, options = _extended(emulator, x, y, noise_variance), emulator.options
     if refit:
         return judged(infer(origin, options, key, _warm_start(emulator), progress))
-    limits = _kept_limits(emulator, origin.y)
-    kept = {name: getattr(emulator.origin, name) for name in ("degrees", "unevenness")}
-    origin = dataclasses.replace(origin, bounds=_settled_bounds(emulator), limits=limits, **kept)
+    kept = emulator.origin.found | {"limits": _kept_limits(emulator, origin.y)}
+    origin = dataclasses.replace(origin, bounds=_settled_bounds(emulator), **kept)
     updated = assemble(origin, options, posterior_of(origin, options), emulator.sampled)
     if origin.model.self_check:
         sampled = with_findings(updated.sampled, detach(updated._predictor).check(0.95).findings)

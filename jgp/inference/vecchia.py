@@ -27,6 +27,8 @@ from jgp.runtime.spreading import spread
 Root = Float[Any, "p p"]
 
 PILOT = 192  # random runs, on which several starts are tried
+# A block must hold enough runs to pin down the broad trend in every input, or it sees only noise.
+ROWS_PER_INPUT, SIZES = 8, (128, 896)
 SPARSE = 4  # The first climb and the curvature use one block in this many.
 STEP = 0.02  # of the differences of the gradient that give the curvature
 STRIDE = 8.0  # posterior standard deviations in one unit of the last climb
@@ -45,14 +47,15 @@ class Vecchia(Inference):
     most have to move nearly all the way, the approximation is flagged as poor.
 
     Attributes:
-        size: the runs in a block, an even number.
+        size: the runs in a block, an even number. By default it is 128, and more with over 32
+            inputs. Fewer blocks are then used, for about the same work.
         neighbours: the runs that each block is conditioned on, an even number.
         blocks: the most that are used. Runs beyond them serve prediction alone.
         draws: an even number. They come in opposite pairs.
         pilot: the search from several starts, on a few random runs, that the climb sets out from.
     """
 
-    size: int = 128
+    size: int | None = None
     neighbours: int = 128
     blocks: int = 16
     draws: int = 8
@@ -61,7 +64,8 @@ class Vecchia(Inference):
     def __post_init__(self) -> None:
         as_count(self.blocks, "blocks")
         for name in ("size", "neighbours", "draws"):
-            object.__setattr__(self, name, -(-as_count(getattr(self, name), name) // 2) * 2)
+            if (given := getattr(self, name)) is not None or name != "size":
+                object.__setattr__(self, name, -(-as_count(given, name) // 2) * 2)
 
     def run(
         self,
@@ -102,10 +106,19 @@ class Vecchia(Inference):
 
     def _surface(self, pilot: Posterior, runs: Runs, at: Position, sparseness: int) -> "_Surface":
         """With neighbours by the relevance that the inputs have at this position."""
-        count = min(self.blocks, -(-len(runs.y) // self.size))
-        chosen = np.arange(0, count, min(sparseness, max(count // 2, 1)))
+        most, size = self._layout(runs)
+        count = min(most, -(-len(runs.y) // size))
+        chosen = np.arange(0, count, min(sparseness, max(count // 2, 2 if most == 2 else 1)))
         blocks, counted = _blocks(self, pilot, runs, shuffled(len(runs.y)), at, chosen)
-        return _Surface(pilot, member(on_host(blocks), chosen), counted, np.zeros((self.size, 0)))
+        return _Surface(pilot, member(on_host(blocks), chosen), counted, np.zeros((size, 0)))
+
+    def _layout(self, runs: Runs) -> tuple[int, int]:
+        """The most blocks, and their size."""
+        if self.size is not None:
+            return self.blocks, self.size
+        size = int(np.clip(ROWS_PER_INPUT * runs.x.shape[1] - self.neighbours, *SIZES))
+        work = ((size + self.neighbours) / (SIZES[0] + self.neighbours)) ** 2
+        return max(round(self.blocks / work), 1), size
 
 
 class _Surface(NamedTuple):
@@ -145,10 +158,11 @@ def _with_levels_held(pilot: Posterior, position: Position) -> tuple[Posterior, 
 def _blocks(
     method: Vecchia, pilot: Posterior, runs: Runs, order: Array, at: Position, chosen: Array
 ) -> tuple[Runs, Runs]:
-    sizes = method.blocks, method.size, method.neighbours
-    blocks, counted = make_blocks(detach(pilot.model_at(at)), runs, order, *sizes)
+    count, size = method._layout(runs)
+    model = detach(pilot.model_at(at))
+    blocks, counted = make_blocks(model, runs, order, count, size, method.neighbours)
     rows = jnp.arange(len(counted.y))
-    return blocks, counted.take(rows, jnp.isin(rows // method.size, chosen))
+    return blocks, counted.take(rows, jnp.isin(rows // size, chosen))
 
 
 @hot_jit

@@ -11,12 +11,14 @@ from jgp.model.factorisation import Regression, statistics
 from jgp.model.links import Link
 from jgp.model.model import InverseGamma, Model
 from jgp.model.runs import Runs
+from jgp.model.spline import SplineLink
 
 Scalar = Float[Array, ""]
 
 
 def link_of(model: Model, runs: Runs) -> Link:
-    return Link(runs.centre, runs.scale) if model.output is None else model.output.link(runs)
+    link = Link(runs.centre, runs.scale) if model.output is None else model.output.link(runs)
+    return link if runs.spline is None else SplineLink.of(link, runs.spline)
 
 
 def rows_of(model: Model, runs: Runs) -> tuple[Any, Any, Any, Any]:

@@ -95,14 +95,15 @@ class Posterior(Portable):
         return Posterior(self.model, self.runs, self.prepared, self.units, pinned)
 
     def shaped(
-        self, limits: Any = None, degrees: Any = None, unevenness: Any = None
+        self, limits: Any = None, degrees: Any = None, unevenness: Any = None, spline: Any = None
     ) -> "Posterior":
-        """With the output cut off at limits, polynomials in the trend, or a nugget that varies.
+        """With limits to the output, polynomials in the trend, an uneven nugget, or a spline.
 
         Zeros change nothing, so where they can be read they are spared the work.
         """
         runs = self.runs if limits is None else _within(self.runs, limits)
-        for change, given in ((_with_terms, degrees), (_with_unevenness, unevenness)):
+        changes = _with_terms, _with_unevenness, Runs.with_spline
+        for change, given in zip(changes, (degrees, unevenness, spline), strict=True):
             if given is not None and (is_traced(given) or np.any(given)):
                 runs = change(runs, given)
         return dataclasses.replace(self, runs=runs)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jgp.inputs.description import Kinds
 from jgp.model.domain import Domain
 from jgp.model.polynomial import Degrees, polynomials
+from jgp.model.spline import Spline
 from jgp.model.ties import first_equal
 from jgp.model.trend import KnownMean, Trend
 from jgp.model.unevenness import Weights, log_shares
@@ -48,6 +49,7 @@ class Runs(eqx.Module):
         numbers: each row's place among the user's runs.
         degrees: of polynomials that join the trend.
         unevenness: the weights by which the nugget varies, and `shares` its factor at each run.
+        spline: follows the model's output transform.
         replicates: if a row is a site, and y only its first run, values that stand for all of its
             runs. `repeats` says how many each stands for.
         blur: added to the diagonal of R, like the jitter.
@@ -75,6 +77,7 @@ class Runs(eqx.Module):
     degrees: Degrees | None = None
     unevenness: Weights | None = None
     shares: Float[Array, " N"] | None = None
+    spline: Spline | None = None
     replicates: Float[Array, "N values"] | None = None
     repeats: Float[Array, "N values"] | None = None
     blur: Float[Array, "*N"] | None = None
@@ -106,6 +109,13 @@ class Runs(eqx.Module):
     def with_unevenness(self, weights: Weights) -> "Runs":
         shares = jnp.exp(log_shares(weights, self.x))
         return dataclasses.replace(self, unevenness=weights, shares=shares)
+
+    def with_spline(self, spline: Spline) -> "Runs":
+        return dataclasses.replace(self, spline=spline)
+
+    def counts_nugget(self, include_nugget: Any) -> Any:
+        """Behind a spline the nugget also holds what the spline misses, so it always counts."""
+        return include_nugget if self.spline is None else include_nugget | self.spline.any()
 
     def with_replicates(self, values: Array, repeats: Array, numbers: Array) -> "Runs":
         extremes = jnp.stack([jnp.min(values), jnp.max(values)])
