@@ -37,10 +37,11 @@ class Emulator(Fitted):
     def predict(self, x: ArrayLike, *, include_nugget: bool = True) -> Prediction:
         """The distribution of the output at each row of x.
 
-        With `include_nugget=False` it is that of the smooth surface, not of a new run. Known
-        noise variances belong to their runs, and are never included.
+        With `include_nugget=False` it is that of the smooth surface, not of a new run, unless the
+        fit gave the output a spline. Known noise variances belong to their runs, and are never
+        included.
         """
-        return self._predictor.predict(self.as_points(x), include_nugget)
+        return self._predictor.predict(self.as_points(x), self.origin.counts_nugget(include_nugget))
 
     @public_arrays
     def sample(
@@ -48,7 +49,9 @@ class Emulator(Fitted):
     ) -> Float[Array, "count m"]:
         """Joint draws of the output at the rows of x. Time grows as the cube of their number."""
         points, count = self.as_points(x), as_count(count, "count")
-        return self._predictor.sample(as_key(key), points, count, include_nugget)
+        return self._predictor.sample(
+            as_key(key), points, count, self.origin.counts_nugget(include_nugget)
+        )
 
     @public_arrays
     def noise_std(self, x: ArrayLike) -> Float[Array, " m"]:

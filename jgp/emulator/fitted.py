@@ -52,6 +52,10 @@ class Origin(eqx.Module):
         """The arguments of `Posterior.shaped`."""
         return {name: getattr(self, name) for name in ("limits", "degrees", "unevenness", "spline")}
 
+    def counts_nugget(self, include_nugget: bool) -> Any:
+        """Behind a spline the nugget also holds what the spline misses, so it always counts."""
+        return include_nugget or (self.spline is not None and self.spline.any())
+
 
 class Options(Settings):
     """The arguments of `fit` that hold no arrays. With `by_name`, new runs come as a dict."""

@@ -209,7 +209,10 @@ def _assemble_chosen(
     built: Any = None,
 ) -> Fitted:
     _, limits, *found = on_host(form)
-    kept = limits, *(own if is_traced(own) or np.any(own) else None for own in found)
+    kept: tuple[Any, ...] = (
+        limits,
+        *(own if is_traced(own) or np.any(own) else None for own in found),
+    )
     origin = dataclasses.replace(origin, **dict(zip(origin.found, kept, strict=True)))
     if built:
         return Fitted(origin, options, *on_host((draws, built[1])), built[0])

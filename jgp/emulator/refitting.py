@@ -45,7 +45,7 @@ def update(
     origin, options = _extended(emulator, x, y, noise_variance), emulator.options
     if refit:
         return judged(infer(origin, options, key, _warm_start(emulator), progress))
-    kept = emulator.origin.found | {"limits": _kept_limits(emulator, origin.y)}
+    kept: dict[str, Any] = emulator.origin.found | {"limits": _kept_limits(emulator, origin.y)}
     origin = dataclasses.replace(origin, bounds=_settled_bounds(emulator), **kept)
     updated = assemble(origin, options, posterior_of(origin, options), emulator.sampled)
     if origin.model.self_check:

@@ -106,17 +106,17 @@ class Vecchia(Inference):
 
     def _surface(self, pilot: Posterior, runs: Runs, at: Position, sparseness: int) -> "_Surface":
         """With neighbours by the relevance that the inputs have at this position."""
-        most, size = self._layout(runs)
+        most, size = self._layout(runs.x.shape[1])
         count = min(most, -(-len(runs.y) // size))
         chosen = np.arange(0, count, min(sparseness, max(count // 2, 2 if most == 2 else 1)))
         blocks, counted = _blocks(self, pilot, runs, shuffled(len(runs.y)), at, chosen)
         return _Surface(pilot, member(on_host(blocks), chosen), counted, np.zeros((size, 0)))
 
-    def _layout(self, runs: Runs) -> tuple[int, int]:
+    def _layout(self, inputs: int) -> tuple[int, int]:
         """The most blocks, and their size."""
         if self.size is not None:
             return self.blocks, self.size
-        size = int(np.clip(ROWS_PER_INPUT * runs.x.shape[1] - self.neighbours, *SIZES))
+        size = int(np.clip(ROWS_PER_INPUT * inputs - self.neighbours, *SIZES))
         work = ((size + self.neighbours) / (SIZES[0] + self.neighbours)) ** 2
         return max(round(self.blocks / work), 1), size
 
@@ -158,7 +158,7 @@ def _with_levels_held(pilot: Posterior, position: Position) -> tuple[Posterior, 
 def _blocks(
     method: Vecchia, pilot: Posterior, runs: Runs, order: Array, at: Position, chosen: Array
 ) -> tuple[Runs, Runs]:
-    count, size = method._layout(runs)
+    count, size = method._layout(runs.x.shape[1])
     model = detach(pilot.model_at(at))
     blocks, counted = make_blocks(model, runs, order, count, size, method.neighbours)
     rows = jnp.arange(len(counted.y))

@@ -102,7 +102,7 @@ class Posterior(Portable):
         Zeros change nothing, so where they can be read they are spared the work.
         """
         runs = self.runs if limits is None else _within(self.runs, limits)
-        changes = _with_terms, _with_unevenness, Runs.with_spline
+        changes: tuple[Any, ...] = _with_terms, _with_unevenness, Runs.with_spline
         for change, given in zip(changes, (degrees, unevenness, spline), strict=True):
             if given is not None and (is_traced(given) or np.any(given)):
                 runs = change(runs, given)

@@ -113,10 +113,6 @@ class Runs(eqx.Module):
     def with_spline(self, spline: Spline) -> "Runs":
         return dataclasses.replace(self, spline=spline)
 
-    def counts_nugget(self, include_nugget: Any) -> Any:
-        """Behind a spline the nugget also holds what the spline misses, so it always counts."""
-        return include_nugget if self.spline is None else include_nugget | self.spline.any()
-
     def with_replicates(self, values: Array, repeats: Array, numbers: Array) -> "Runs":
         extremes = jnp.stack([jnp.min(values), jnp.max(values)])
         counts, widest = repeats * self.used[:, None], extremes[1] - extremes[0]

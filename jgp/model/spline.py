@@ -128,8 +128,8 @@ def _spread_knots(values: Float[Array, " N"], used: Bool[Array, " N"]) -> Float[
 
 def _crossed(at: Values, knots: Values) -> Values:
     """The share of each interval between knots that lies below `at`, along a new last axis."""
-    widths = jnp.diff(knots)
-    return jnp.clip((at[..., None] - knots[..., :-1]) / jnp.where(widths > 0, widths, 1.0), 0, 1)
+    widths, past = jnp.diff(knots), at[..., None] - knots[..., :-1]
+    return jnp.clip(jnp.where(widths > 0, past, past > 0) / jnp.where(widths > 0, widths, 1), 0, 1)
 
 
 def _interpolate(at: Values, knots: Values, heights: Values) -> Values:

@@ -124,7 +124,7 @@ class Local(eqx.Module):
             x, without, broad = part
             broad = broad or pointwise.moments(self.mixture, x)
             own = _own(self.nearby, self.mixture.components.model, x, self.nearby.rows(x), without)
-            return _blended(broad, own, self.runs.counts_nugget(include_nugget), self.gain)
+            return _blended(broad, own, include_nugget, self.gain)
 
         without = np.full(len(x), -1) if without is None else without
         return spread_rows(tables, (x, without, broad), CHUNK, "Predicting")

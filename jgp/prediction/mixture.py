@@ -81,7 +81,7 @@ class Mixture(eqx.Module):
     def predict(self, x: Float[Array, "m d"], include_nugget: bool) -> tuple[Table, Table]:
         """The latent location and scale of each component."""
         location, variance, noise = self.moments(x)
-        return location, safe_root(variance + self.runs.counts_nugget(include_nugget) * noise)
+        return location, safe_root(variance + include_nugget * noise)
 
     def moments_left_out(self) -> tuple[Table, ...]:
         """As `moments`, at each of the N rows given the others; and how surprising each is.
@@ -160,7 +160,7 @@ class Mixture(eqx.Module):
         rounding = 1e-12 * (1 + jnp.max(jnp.diag(covariance)))
         rounding += 0.0 if self.runs.blur is None else self.runs.blur
         noise = component.nugget_at(projection.mean, self.runs.share_at(unit))
-        covariance += jnp.diag(rounding + self.runs.counts_nugget(include_nugget) * noise)
+        covariance += jnp.diag(rounding + include_nugget * noise)
         if own is None:
             return projection.mean, covariance, jnp.full(len(x), safe_root(component.variance))
         return own[0][:, index], covariance, own[1][:, index] / jnp.sqrt(jnp.diag(covariance))

@@ -1,5 +1,6 @@
 """The same calls, with more runs than one factorisation takes."""
 
+import dataclasses
 import functools
 
 import jax
@@ -70,6 +71,28 @@ def test_a_jump_in_one_place_leaves_the_other_intervals_narrow():
     gaps = np.abs(NEW.sum(axis=1) - 1.6)
     assert np.median(validation.std[gaps > 0.5]) < 0.2 * np.median(validation.std[gaps < 0.05])
     assert validation.coverage > 0.88
+
+
+def test_a_steep_curve_of_a_smooth_function_is_straightened(tmp_path):
+    """A half turn about the centre of the square changes its sign, so its mean is 0."""
+
+    def ignite(x):
+        inner = x[:, 0] - 0.5 + np.sin(2 * np.pi * x[:, 1]) * x[:, 0] * (1 - x[:, 0]) * 0.8
+        return inner + 3 * np.tanh(60 * inner)
+
+    emulator = jgp.fit(X[:400], ignite(X[:400]), bounds=SQUARE)
+    plain = dataclasses.replace(jgp.PRESETS["auto"].model, self_check=False)
+    rival = jgp.fit(X[:400], ignite(X[:400]), bounds=SQUARE, model=plain, inference=Vecchia())
+    errors = [one.validate(NEW, ignite(NEW)).normalised_rmse for one in (emulator, rival)]
+    assert errors[0] < 0.5 * errors[1]
+    low, high = emulator.predict(NEW, include_nugget=False).interval()
+    assert np.mean((low <= ignite(NEW)) & (ignite(NEW) <= high)) > 0.88
+    integral = emulator.integrate()
+    assert abs(integral.mean) < 4 * integral.std_error < 0.1
+    emulator.save(tmp_path / "steep.jgp")
+    assert_array_equal(jgp.load(tmp_path / "steep.jgp").predict(NEW).std, emulator.predict(NEW).std)
+    updated = emulator.update(X[400:404], ignite(X[400:404]), refit=False)
+    assert updated.validate(NEW, ignite(NEW)).normalised_rmse < 0.5 * errors[1]
 
 
 def test_replicates_cost_as_their_sites_and_tell_uneven_noise():

@@ -66,6 +66,14 @@ def test_files_of_version_3_still_open(name):
     assert_allclose(loaded.failure_probability(expected["x"]), expected["failure"], atol=1e-4)
 
 
+def test_a_file_of_version_4_keeps_its_spline():
+    """Never write this file again."""
+    expected = json.loads((SAVED / "version4-predictions.json").read_text())
+    prediction = jgp.load(SAVED / "version4-spline.jgp").predict(expected["x"])
+    assert_allclose(prediction.mean, expected["mean"], rtol=1e-4, atol=1e-4)
+    assert_allclose(prediction.std, expected["std"], rtol=2e-2)
+
+
 OTHERS = {
     "kernels": jgp.Model([Matern(2.0, np.inf), Cubic()], KnownMean(np.float32(0.5)), 0),
     "arrays": jgp.Model(SquaredExponential(jax.numpy.ones(2)), prior=JointlyRobust(0.3)),
@@ -92,8 +100,8 @@ def test_a_field_added_since_takes_its_default(path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 3', '"version": 4', "format version 4.*Upgrade"),
-        ('"version": 3', '"version": "3"', "damaged"),
+        ('"version": 4', '"version": 5', "format version 5.*Upgrade"),
+        ('"version": 4', '"version": "4"', "damaged"),
         ("kernels.SquaredExponential", "kernels.Periodic", "class kernels.Periodic.*Upgrade"),
         ('"theta"', '"period"', "field period of kernels.SquaredExponential.*Upgrade"),
         ('"positions"', '"places"', "damaged"),

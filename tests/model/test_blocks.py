@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jgp
+from jgp.inference import Vecchia
 from jgp.kernels import Matern, PowerExponential
 from jgp.model import BoxCox, LinearTrend
 from jgp.model.blocks import block_statistics, make_blocks
@@ -55,3 +56,16 @@ def test_pooled_replicates_have_the_likelihood_of_all_of_them():
     assert len(pooled.runs.y) == 16
     gaps = [pooled(position) - plain(position) for position in RANDOM.normal(size=(4, plain.size))]
     assert np.ptp(gaps) < 1e-6  # Each scales the trend's columns in its own way.
+
+
+@pytest.mark.parametrize(
+    ("method", "inputs", "layout"),
+    [
+        (Vecchia(), 32, (16, 128)),
+        (Vecchia(), 64, (4, 384)),
+        (Vecchia(), 400, (1, 896)),
+        (Vecchia(64), 400, (16, 64)),
+    ],
+)
+def test_blocks_grow_with_the_inputs_unless_their_size_is_given(method, inputs, layout):
+    assert method._layout(inputs) == layout
