@@ -125,14 +125,10 @@ def _first_wanted(posterior: Posterior, given: Form) -> Bool[Array, " forms"]:
 def _form(posterior: Posterior, turn: Any, given: Form, best: Form, suggested: Form) -> Form:
     warps = posterior.each_coordinate(lambda one: one.name == "warp")
     pinned = jnp.where((turn == UNWARPED) & warps, 0.0, given.pinned)
-    held = {
-        "exponent": (1.0, (turn == UNTRANSFORMED) | (turn == POLYNOMIAL)),
-        "nugget": (POLYNOMIAL_NUGGET, turn == POLYNOMIAL),
-    }
-    for one in (one for one in posterior.unknowns if one.name in held):
-        (value, applies), grid = held[one.name], one.prior.spread * jnp.linspace(-6, 6, 241)
-        coordinate = jnp.interp(value, one.prior.value(grid), grid)
-        pinned = jnp.where(applies, pinned.at[one.span].set(coordinate), pinned)
+    plain = (turn == UNTRANSFORMED) | (turn == POLYNOMIAL)
+    pinned = jnp.where(plain, posterior.placed(pinned, "exponent", 1.0), pinned)
+    quiet = posterior.placed(pinned, "nugget", POLYNOMIAL_NUGGET)
+    pinned = jnp.where(turn == POLYNOMIAL, quiet, pinned)
     form = select(turn == POLYNOMIAL, given._replace(degrees=suggested.degrees), given)
     if given.limits is not None:
         form = select(turn == CUT_OFF, form._replace(limits=forms.piles(posterior.runs)), form)

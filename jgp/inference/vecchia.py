@@ -35,6 +35,7 @@ STRIDE = 8.0  # posterior standard deviations in one unit of the last climb
 # In prior standard deviations. Past it a warp folds a flat region into a point, which many runs
 # reward without limit, and which no factorisation survives.
 WALL = 6.0
+FELT = 0.2  # of a typical run's variance given the earlier ones: the least nugget to start from
 LEAST_KEPT = 0.2  # of a typical draw's distance from the mode, if the approximation is to pass
 
 
@@ -81,6 +82,7 @@ class Vecchia(Inference):
             return found
         pilot, start = _with_levels_held(pilot, found.positions[0, 0])
         rough = self._surface(pilot, fixed.runs, start, SPARSE)
+        start = _with_nugget_felt(pilot, rough.counted, start, rough.parts(start)[1])
         first = _climb(rough, start, np.eye(fixed.size), 0.3, progress)
         surface = self._surface(pilot, fixed.runs, first.position, 1)
         root = _root(rough, first.position, surface.extent / rough.extent, progress)
@@ -134,11 +136,14 @@ class _Surface(NamedTuple):
         return len(self.blocks.y)
 
     def __call__(self, position: Position) -> tuple[Scalar, Position]:
-        """Its value and gradient. The blocks are the unit of work, so they spread over cores."""
+        """Its value and gradient."""
+        return on_host(_total(self.pilot, self.counted, position, *self.parts(position)))
+
+    def parts(self, position: Position) -> tuple[Float[Any, "blocks 3 p"], Float[Any, "blocks 3"]]:
+        """The blocks are the unit of work, so they spread over cores."""
         _, rows, inputs = self.blocks.x.shape
         shared = self.pilot, position, self.own
-        parts = spread(_linearised, shared, self.blocks, 8 * rows**2 * (8 + 4 * inputs))
-        return on_host(_total(self.pilot, self.counted, position, *parts))
+        return spread(_linearised, shared, self.blocks, 8 * rows**2 * (8 + 4 * inputs))
 
 
 @cold_jit
@@ -152,6 +157,16 @@ def _with_levels_held(pilot: Posterior, position: Position) -> tuple[Posterior, 
     discrete = pilot.each_coordinate(lambda one: isinstance(one.prior, Levels))
     pilot = pilot.pin(jnp.where(discrete, position, pilot.pinned))
     return pilot, jnp.where(jnp.isnan(pilot.pinned), position, 0.0)
+
+
+@cold_jit
+def _with_nugget_felt(
+    pilot: Posterior, counted: Runs, position: Position, statistics: Float[Array, "blocks 3"]
+) -> Position:
+    """The pilot can miss noise, and a nugget far below the runs' errors has no gradient."""
+    typical = jnp.exp(jnp.sum(statistics[:, 0]) / jnp.sum(counted.measured))
+    raised = pilot.placed(position, "nugget", FELT * typical)
+    return jnp.where(jnp.isnan(pilot.pinned), jnp.fmax(position, raised), position)
 
 
 @hot_jit

@@ -128,6 +128,14 @@ class Posterior(Portable):
         parts = [unknown.prior.value(position[unknown.span]) for unknown in self.unknowns]
         return jnp.concatenate([jnp.zeros(0), *parts]) * self.units
 
+    def placed(self, position: Position, name: str, value: Any) -> Position:
+        """The position with the named parameter, if there is one, at about this value."""
+        for one in self.unknowns:
+            if one.name == name:
+                grid = one.prior.spread * jnp.linspace(-6, 6, 241)
+                position = position.at[one.span].set(jnp.interp(value, one.prior.value(grid), grid))
+        return position
+
     def model_at(self, position: Position) -> Model:
         return fill(self.model, self.runs.x.shape[1], self.values(position))
 
