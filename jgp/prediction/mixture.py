@@ -68,15 +68,16 @@ class Mixture(eqx.Module):
         if self.surprise is None:
             return moments
         location, variance, noise = moments
-        if (
-            self.runs.degrees is not None
-        ):  # For each term that was chosen, one may have been missed.
+        if self.runs.degrees is not None:  # For each chosen term, one may have been missed.
             variance *= 1 + jnp.any(self.runs.degrees)
         shift, stretch = (own[:, None] for own in self.surprise(unit, location.mean(1), without))
         if self.runs.replicates is not None:  # They measure the noise, and the scores are of means.
             return location, stretch**2 * variance, noise
         shift *= safe_root(variance + noise)  # It is known to about a third of itself.
-        return location + shift, stretch**2 * variance + (shift / 3) ** 2, stretch**2 * noise
+        # Uneven noise has a model of its own, so what is worse than typical is the surface's error.
+        scatter = jnp.fmin(stretch, self.surprise.typical) ** 2 * noise
+        variance = stretch**2 * variance + (stretch**2 * noise - scatter) + (shift / 3) ** 2
+        return location + shift, variance, scatter
 
     def predict(self, x: Float[Array, "m d"], include_nugget: bool) -> tuple[Table, Table]:
         """The latent location and scale of each component."""

@@ -43,6 +43,7 @@ class Surprise(eqx.Module):
         means, scores: each run's prediction, and its score under the variance of its place.
         sharpens: 1 if those vote, and else 0.
         gains: what makes the runs' own intervals cover as they should, before and after that.
+        typical: the median multiplier among the runs.
     """
 
     kernel: Factor
@@ -56,6 +57,7 @@ class Surprise(eqx.Module):
     scores: Float[Array, " N"]
     sharpens: Scalar
     gains: Float[Array, " 2"]
+    typical: Scalar
 
     @classmethod
     def of(cls, kernel: Factor, runs: Runs, means: Each, scores: Each, widths: Each) -> "Surprise":
@@ -73,7 +75,9 @@ class Surprise(eqx.Module):
         spacings = jnp.full(len(scores), 1e-20)
         for _ in range(RANK):  # Sorting would take ten times as long.
             spacings = jnp.min(jnp.where(apart > (1 + 1e-6) * spacings[:, None], apart, 1e30), 1)
-        self = cls(kernel, places, spacings, scores**2, counted, one, one, means, scores, one, one)
+        self = cls(
+            kernel, places, spacings, scores**2, counted, one, one, means, scores, one, one, one
+        )
 
         rows, votes = jnp.arange(len(scores)), []
         weights, ballots = self._ballots(distances, rows)
@@ -96,7 +100,8 @@ class Surprise(eqx.Module):
         sharpens = (losses[1] < 0.98 * losses[0]) & (runs.replicates is None)
         own = stretches[index] * jnp.where(sharpens, ratio, 1.0)
         gains = jnp.stack([gains[index], gain(errors[1 * sharpens] / own, counted)])
-        return dataclasses.replace(self, sharpens=1.0 * sharpens, gains=gains)
+        typical = gains[1] * jnp.nanmedian(jnp.where(counted, own, jnp.nan))
+        return dataclasses.replace(self, sharpens=1.0 * sharpens, gains=gains, typical=typical)
 
     def __call__(
         self, unit: Float[Array, "m d"], means: Float[Array, " m"], without: Any = None
