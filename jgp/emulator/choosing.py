@@ -4,6 +4,7 @@ A likelihood scores densities, and a user scores errors in y. They part where a 
 some runs nearly certain at the expense of the rest, so the forms compete by leave-one-out on y.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -30,11 +31,12 @@ STRONG_POWER = 0.3  # an exponent this far from 1
 MOSTLY_ADDITIVE = 0.8
 POLYNOMIAL_NUGGET = 100.0  # Left free, a process with nothing to explain would pose as the noise.
 NOISY = 0.01  # of the spread of y: an error that, if it is mostly noise, is worth a closer look
-SLIGHT = 0.003  # of the spread of y: an error that is not worth a spline
+SLIGHT = 0.003  # of the spread of y: an error that is not worth a spline or a ridge
 # The forms, each with the share of the best error that it must get below. Errors within a tenth
 # tell nothing, but noise keeps all errors that close, so the forms that are meant for it need less.
-AS_GIVEN, CUT_OFF, UNWARPED, UNTRANSFORMED, POLYNOMIAL, SPLINE, UNEVEN, UNEVEN_AGAIN = range(8)
-GAINS = np.array([np.inf, 0.9, 0.9, 1.0, 1.0, 0.9, 1.05, 1.05])
+AS_GIVEN, CUT_OFF, UNWARPED, UNTRANSFORMED, POLYNOMIAL, SPLINE, RIDGE = range(7)
+UNEVEN, UNEVEN_AGAIN = 7, 8
+GAINS = np.array([np.inf, 0.9, 0.9, 1.0, 1.0, 0.9, 1.0, 1.05, 1.05])
 
 
 class _Outcome(NamedTuple):
@@ -89,14 +91,14 @@ def choose(
         suggested, flattery, more = when(
             noisy, lambda: forms.suggest(predictor.mixture, form, outcome.error), plain
         )
-        curved = np.zeros((), bool)
-        if form.spline is not None:
-            rough = (on_host(found.error) > SLIGHT) & (turn < UNEVEN)
-            spline, curved = when(
-                rough, lambda: forms.suggest_spline(predictor.mixture), (form.spline, curved)
-            )
-            suggested = suggested._replace(spline=spline)
-        return outcome._replace(suggested=suggested, flattery=flattery), (doubts, curved, more)
+        rough = (on_host(found.error) > SLIGHT) & (turn < UNEVEN)
+        shapes: list[Any] = []
+        for name, suggest in (("spline", forms.suggest_spline), ("ridge", forms.suggest_ridge)):
+            own, worth = unchanged = getattr(form, name), np.zeros((), bool)
+            if own is not None:
+                own, worth = when(rough, functools.partial(suggest, predictor.mixture), unchanged)
+            suggested, shapes = suggested._replace(**{name: own}), [*shapes, worth]
+        return outcome._replace(suggested=suggested, flattery=flattery), (doubts, shapes, more)
 
     def step(search: _Search) -> _Search:
         turn = on_host(search.wanted).argmax()
@@ -136,6 +138,7 @@ def _form(posterior: Posterior, turn: Any, given: Form, best: Form, suggested: F
     form = select(
         turn == SPLINE, best._replace(spline=suggested.spline), form._replace(pinned=pinned)
     )
+    form = select(turn == RIDGE, best._replace(ridge=suggested.ridge), form)
     return select(turn >= UNEVEN, uneven, form)
 
 
@@ -175,8 +178,13 @@ def _advance(search: _Search, outcome: _Outcome, doubts: tuple[Array, ...]) -> _
     turn, first = outcome.turn, outcome.turn == AS_GIVEN
     error = outcome.error * jnp.where(turn == POLYNOMIAL, search.best.flattery, 1.0)
     better = first | (error < jnp.asarray(GAINS)[turn] * search.best.error)
-    (warped, bent), curved, (polynomial, uneven) = doubts
-    later = [polynomial & (turn < POLYNOMIAL), curved, uneven & (turn < UNEVEN), turn == UNEVEN]
+    (warped, bent), shapes, (polynomial, uneven) = doubts
+    later = [
+        polynomial & (turn < POLYNOMIAL),
+        *shapes,
+        uneven & (turn < UNEVEN),
+        turn == UNEVEN,
+    ]
     challenges = jnp.stack([warped & first, bent & first, *later])
     wanted = search.wanted.at[turn].set(False)
     return _Search(

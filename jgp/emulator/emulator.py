@@ -41,7 +41,7 @@ class Emulator(Fitted):
         fit gave the output a spline. Known noise variances belong to their runs, and are never
         included.
         """
-        return self._predictor.predict(self.as_points(x), self.origin.counts_nugget(include_nugget))
+        return self._predictor.predict(self.as_points(x), self._counts_nugget(include_nugget))
 
     @public_arrays
     def sample(
@@ -50,7 +50,7 @@ class Emulator(Fitted):
         """Joint draws of the output at the rows of x. Time grows as the cube of their number."""
         points, count = self.as_points(x), as_count(count, "count")
         return self._predictor.sample(
-            as_key(key), points, count, self.origin.counts_nugget(include_nugget)
+            as_key(key), points, count, self._counts_nugget(include_nugget)
         )
 
     @public_arrays

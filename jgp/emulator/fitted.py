@@ -20,11 +20,14 @@ from jgp.prediction.exact import Exact
 from jgp.prediction.local import Local
 from jgp.prediction.mixture import Mixture
 from jgp.runtime.checks import as_bounds, as_floats
+from jgp.runtime.compiling import cold_jit
 from jgp.runtime.errors import FitError, InputError
 from jgp.runtime.names import Names, by_input, values_of
 from jgp.runtime.pickling import Portable
 from jgp.runtime.precision import is_traced, public_arrays, require_float64
 from jgp.runtime.settings import Settings
+
+_nugget_is_error = cold_jit(Mixture.nugget_is_error)
 
 
 class Origin(eqx.Module):
@@ -33,7 +36,7 @@ class Origin(eqx.Module):
     Attributes:
         limits: the floor and the ceiling that the fit found, or ±∞, if its model looks for them.
         padding: the row from which exact repeats never count, even if the runs are stochastic.
-        degrees, unevenness, spline: what the fit found, if anything. `Runs` describes them.
+        degrees, unevenness, spline, ridge: what the fit found, if anything, as `Runs` has them.
     """
 
     model: Model
@@ -46,15 +49,13 @@ class Origin(eqx.Module):
     degrees: Int[Array, "terms d"] | None = None
     unevenness: Float[Array, " features"] | None = None
     spline: Float[Array, "2 knots"] | None = None
+    ridge: Float[Array, " d+2"] | None = None
 
     @property
     def found(self) -> dict[str, Any]:
         """The arguments of `Posterior.shaped`."""
-        return {name: getattr(self, name) for name in ("limits", "degrees", "unevenness", "spline")}
-
-    def counts_nugget(self, include_nugget: bool) -> Any:
-        """Behind a spline the nugget also holds what the spline misses, so it always counts."""
-        return include_nugget or (self.spline is not None and self.spline.any())
+        names = "limits", "degrees", "unevenness", "spline", "ridge"
+        return {name: getattr(self, name) for name in names}
 
 
 class Options(Settings):
@@ -135,6 +136,11 @@ class Fitted(Portable):
         if self._predictor.runs.replicates is None:
             return np.arange(len(self.y))
         return Sites.of(np.asarray(self.x), np.asarray(self.y)).of_runs  # type: ignore[union-attr]
+
+    def _counts_nugget(self, include_nugget: bool) -> Any:
+        if include_nugget or (self.origin.spline is None and self.origin.ridge is None):
+            return include_nugget
+        return _nugget_is_error(self.mixture)
 
     def _kinds(self, bounds: Any = None) -> Kinds:
         """Each input's own kind, or that in `bounds`, which by name may give only some.

@@ -17,7 +17,7 @@ from jgp.emulator.tailoring import failure_problem, require_within
 from jgp.inference import BySize, Draws, Inference, Vecchia
 from jgp.inference.base import Starts
 from jgp.inference.diagnostics import FATAL, Status
-from jgp.model.posterior import MOST_ROWS, Posterior
+from jgp.model.posterior import MOST_ROWS, Posterior, unless_zero
 from jgp.model.preparation import prepare
 from jgp.model.runs import OPEN
 from jgp.prediction.building import build
@@ -72,7 +72,7 @@ def posterior_of(origin: Origin, options: Options) -> Posterior:
         options.allow_failed,
         options.stated_limits or OPEN,
     )
-    return posterior.shaped(**origin.found)
+    return posterior.shaped(*origin.found.values())
 
 
 def infer(
@@ -211,7 +211,7 @@ def _assemble_chosen(
     _, limits, *found = on_host(form)
     kept: tuple[Any, ...] = (
         limits,
-        *(own if is_traced(own) or np.any(own) else None for own in found),
+        *map(unless_zero, found),
     )
     origin = dataclasses.replace(origin, **dict(zip(origin.found, kept, strict=True)))
     if built:

@@ -1,5 +1,6 @@
 """The forms that a model can take for given runs, and what in the runs suggests each."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jgp.inference import Mode
 from jgp.inference.base import Starts
 from jgp.kernels.categories import SIDES, Categorical
-from jgp.model import polynomial, spline, unevenness
+from jgp.model import polynomial, ridge, spline, unevenness
 from jgp.model.likelihood import rows_of
 from jgp.model.neighbours import first_of, shuffled
 from jgp.model.posterior import Position, Posterior
@@ -28,9 +29,11 @@ Limits = Float[Array, " 2"]
 
 LEAST_TIED = 3  # runs on a limit
 MOST_POLYNOMIAL_INPUTS, MOST_UNEVEN_INPUTS = 32, 128
+SLOPES = 64  # runs, whose slopes suggest a ridge
 SELECTING = 1024  # runs, on which polynomials are chosen
 EVIDENT = 3.0  # the logarithm of the Bayes factor that uneven noise needs
 PROMISING = 0.9  # of the error: what a spline must get below before the kernel adapts to it
+RIDGE_COST = 3.0  # of each of a ridge's numbers, in twice the log likelihood. Chance gains about 2.
 PLACING = 512  # runs, on which the places of levels are estimated
 LEAST_PLACED = 30  # runs of a level. With fewer, an estimate of its place would be far too sure.
 
@@ -43,6 +46,7 @@ class Form(NamedTuple):
     degrees: Int[Any, "terms d"] | None
     unevenness: Float[Any, " features"] | None
     spline: Float[Any, "2 knots"] | None
+    ridge: Float[Any, " d+2"] | None
 
     def of(self, posterior: Posterior) -> Posterior:
         return posterior.shaped(*self[1:]).pin(self.pinned)
@@ -52,16 +56,16 @@ def given(posterior: Posterior) -> Form:
     """The model as it is. Polynomials are for runs enough to tell a true term from a lucky one."""
     model, (rows, inputs) = posterior.model, posterior.runs.x.shape
     noisy = model.self_check and isinstance(model.nugget, Prior)
-    terms = (
-        noisy and model.is_local(rows) and rows <= MOST_EXACT and inputs <= MOST_POLYNOMIAL_INPUTS
-    )
+    many = model.self_check and model.is_local(rows)
+    terms = noisy and many and rows <= MOST_EXACT and inputs <= MOST_POLYNOMIAL_INPUTS
     uneven = noisy and inputs <= MOST_UNEVEN_INPUTS
-    curved = model.self_check and model.is_local(rows) and model.output is not None
+    curved = many and model.output is not None and posterior.runs.replicates is None
     return Form(
         *on_host((posterior.pinned, posterior.runs.limits)),
         np.zeros((polynomial.TERMS, inputs), int) if terms else None,
         np.zeros(len(unevenness.feature_groups(inputs))) if uneven else None,
-        np.zeros((2, spline.KNOTS)) if curved and posterior.runs.replicates is None else None,
+        np.zeros((2, spline.KNOTS)) if curved else None,
+        np.zeros(inputs + 2) if many and 1 < inputs <= MOST_POLYNOMIAL_INPUTS else None,
     )
 
 
@@ -102,6 +106,24 @@ def suggest_spline(mixture: Mixture) -> tuple[Float[Array, "2 knots"], Bool[Arra
     runs, one = mixture.runs, member(mixture.components, 0)
     found, remaining = spline.learn(one.link, one.factorisation, runs.y, runs.measured)
     return found, (remaining < PROMISING) & ~jnp.any(runs.censored)
+
+
+@hot_jit
+def suggest_ridge(mixture: Mixture) -> tuple[Float[Array, " d+2"], Bool[Array, ""]]:
+    """A ridge in the place of any that the trend has, and whether it is worth a fit.
+
+    The search sets out along the fitted surface's mean slope, and along where that varies most.
+    """
+    runs, one = mixture.runs, member(mixture.components, 0)
+    slopes = jax.grad(lambda unit: jnp.sum(one.at(runs, unit).mean))(runs.x[:SLOPES])
+    starts = jnp.vstack([jnp.mean(slopes, axis=0), jnp.linalg.eigh(jnp.cov(slopes.T))[1].T[-2:]])
+    known = dataclasses.replace(runs, ridge=None).columns(runs.x)
+    latent, fitted = rows_of(one.model, runs)[0], one.factorisation
+    found, squares = ridge.learn(fitted, runs.x, known, latent, runs.measured, starts)
+    left = squares / (fitted.residual @ fitted.residual)
+    evident = -jnp.sum(runs.measured) * jnp.log(left) > RIDGE_COST * (found[-1] + len(found))
+    again = runs.ridge is not None and jnp.any(runs.ridge)
+    return found, evident & (left < jnp.where(again, PROMISING**3, 1.0)) & ~jnp.any(runs.censored)
 
 
 def _noise_terms(mixture: Mixture) -> list[Float[Array, "2 N"]]:

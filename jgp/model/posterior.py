@@ -94,19 +94,18 @@ class Posterior(Portable):
         """The posterior given the coordinates that are not NaN."""
         return Posterior(self.model, self.runs, self.prepared, self.units, pinned)
 
-    def shaped(
-        self, limits: Any = None, degrees: Any = None, unevenness: Any = None, spline: Any = None
-    ) -> "Posterior":
-        """With limits to the output, polynomials in the trend, an uneven nugget, or a spline.
+    def shaped(self, limits: Any = None, *found: Any) -> "Posterior":
+        """With limits to the output, and then the `degrees`, `unevenness`, `spline` and `ridge`.
 
         Zeros change nothing, so where they can be read they are spared the work.
         """
+        degrees, unevenness, spline, ridge = map(unless_zero, found or [None] * 4)
         runs = self.runs if limits is None else _within(self.runs, limits)
-        changes: tuple[Any, ...] = _with_terms, _with_unevenness, Runs.with_spline
-        for change, given in zip(changes, (degrees, unevenness, spline), strict=True):
-            if given is not None and (is_traced(given) or np.any(given)):
-                runs = change(runs, given)
-        return dataclasses.replace(self, runs=runs)
+        if degrees is not None or ridge is not None:
+            runs = _with_terms(runs, degrees, ridge)
+        if unevenness is not None:
+            runs = _with_unevenness(runs, unevenness)
+        return dataclasses.replace(self, runs=dataclasses.replace(runs, spline=spline))
 
     def take(self, rows: Int[Array, " M"], kept: Bool[Array, " M"]) -> "Posterior":
         """The posterior given an even number of the rows, of which only the `kept` ones count."""
@@ -187,6 +186,10 @@ RELIABLE = 0.01
 def possible(log_density: Scalar) -> Scalar:
     """−∞ in place of NaN, so that a sampler rejects the point."""
     return jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)
+
+
+def unless_zero(found: Any) -> Any:
+    return found if is_traced(found) or np.any(found) else None
 
 
 _within = cold_jit(Runs.within)

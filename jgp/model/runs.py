@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jgp.inputs.description import Kinds
 from jgp.model.domain import Domain
 from jgp.model.polynomial import Degrees, polynomials
+from jgp.model.ridge import Ridge, curves
 from jgp.model.spline import Spline
 from jgp.model.ties import first_equal
 from jgp.model.trend import KnownMean, Trend
@@ -47,7 +48,7 @@ class Runs(eqx.Module):
         limits: the floor and the ceiling at which y is cut off, or ±∞. Set them with `within`.
         crowding: for each run, the share of the other measured ones that have nearly its output.
         numbers: each row's place among the user's runs.
-        degrees: of polynomials that join the trend.
+        degrees, ridge: of polynomials, and of curves along one direction, that join the trend.
         unevenness: the weights by which the nugget varies, and `shares` its factor at each run.
         spline: follows the model's output transform.
         replicates: if a row is a site, and y only its first run, values that stand for all of its
@@ -78,6 +79,7 @@ class Runs(eqx.Module):
     unevenness: Weights | None = None
     shares: Float[Array, " N"] | None = None
     spline: Spline | None = None
+    ridge: Ridge | None = None
     replicates: Float[Array, "N values"] | None = None
     repeats: Float[Array, "N values"] | None = None
     blur: Float[Array, "*N"] | None = None
@@ -99,19 +101,16 @@ class Runs(eqx.Module):
         )
         return dataclasses.replace(limited, crowding=each(indices).reshape(len(self.y), -1))
 
-    def with_terms(self, degrees: Degrees) -> "Runs":
-        """The same runs, with these polynomials in their trend."""
-        runs = dataclasses.replace(self, degrees=degrees)
-        columns = jnp.where(self.used[:, None], runs._columns(self.x), 0.0)
+    def with_terms(self, degrees: Degrees | None, ridge: Ridge | None) -> "Runs":
+        """The same runs, with these polynomials and this ridge in their trend."""
+        runs = dataclasses.replace(self, degrees=degrees, ridge=ridge)
+        columns = jnp.where(self.used[:, None], runs.columns(self.x), 0.0)
         rotation, terms = _orthonormalise(jax.lax.stop_gradient(columns))
         return dataclasses.replace(runs, rotation=rotation, terms=terms)
 
     def with_unevenness(self, weights: Weights) -> "Runs":
         shares = jnp.exp(log_shares(weights, self.x))
         return dataclasses.replace(self, unevenness=weights, shares=shares)
-
-    def with_spline(self, spline: Spline) -> "Runs":
-        return dataclasses.replace(self, spline=spline)
 
     def with_replicates(self, values: Array, repeats: Array, numbers: Array) -> "Runs":
         extremes = jnp.stack([jnp.min(values), jnp.max(values)])
@@ -134,7 +133,8 @@ class Runs(eqx.Module):
 
     def ridged(self) -> "Runs":
         """For a part, which may be too flat in some input to fix every term of the trend."""
-        return dataclasses.replace(self, terms=self.terms * (1 - 1e-15))
+        runs = self if self.ridge is None else self.with_terms(self.degrees, self.ridge)
+        return dataclasses.replace(runs, terms=runs.terms * (1 - 1e-15))
 
     def steadied(self) -> "Runs":
         """With a jitter that keeps ahead of the rounding in a factorisation of this size."""
@@ -171,15 +171,22 @@ class Runs(eqx.Module):
 
     def basis(self, unit: Float[Array, "m d"]) -> Float[Array, "m k"]:
         """f(x) at scaled points, in the rotated columns."""
-        return self._columns(unit) @ self.rotation
+        return self.columns(unit) @ self.rotation
 
     def share_at(self, unit: Float[Array, "m d"]) -> Float[Array, " m"] | float:
         """The factor on the nugget at scaled points."""
         return 1.0 if self.unevenness is None else jnp.exp(log_shares(self.unevenness, unit))
 
-    def _columns(self, unit: Float[Array, "m d"]) -> Float[Array, "m k"]:
-        own = self.trend.basis(unit, self.domain)
-        return own if self.degrees is None else jnp.hstack([own, polynomials(self.degrees, unit)])
+    def columns(self, unit: Float[Array, "m d"]) -> Float[Array, "m k"]:
+        """f(x) before the rotation: the model's own trend, the polynomials and the ridge."""
+        found = (polynomials, self.degrees), (curves, self.ridge)
+        more = [terms(own, unit) for terms, own in found if own is not None]
+        return jnp.hstack([self.trend.basis(unit, self.domain), *more])
+
+    @property
+    def has_terms(self) -> bool:
+        """Whether the trend holds more than the model's own."""
+        return self.degrees is not None or self.ridge is not None
 
     def bends(self, unit: Float[Array, "m d"]) -> Float[Array, "m 2*d"]:
         """The squared distance of scaled points below and above the runs, over their range."""

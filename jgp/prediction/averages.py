@@ -42,7 +42,7 @@ def mean_posterior(mixture: Mixture, over: Measure, points: Float[Array, "M d"])
     """The posterior of the output's mean under a measure, of which `points` are a Sobol' sample."""
     runs = mixture.runs
     affine_trend = (
-        type(runs.trend) in (ConstantTrend, KnownMean, LinearTrend) and runs.degrees is None
+        type(runs.trend) in (ConstantTrend, KnownMean, LinearTrend) and not runs.has_terms
     )
 
     def exactly(component: Conditioned) -> tuple[Scalar, Scalar]:

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jgp.kernels import Factor
 from jgp.kernels.pairs import Between
@@ -21,6 +21,8 @@ from jgp.runtime.batching import batch_map, member, select
 
 Table = Float[Array, "m K"]
 Tables = tuple[Table, Table] | None
+
+MISSED = 0.03  # of the spread of the output: as much as a ridge's few terms may leave
 
 
 class Mixture(eqx.Module):
@@ -48,6 +50,11 @@ class Mixture(eqx.Module):
         """The one with each parameter's median."""
         return jax.tree.map(lambda leaf: jnp.median(leaf, axis=0), self.components.model.kernel)
 
+    def nugget_is_error(self) -> Bool[Array, ""]:
+        """Whether the nugget may hold what a spline or a ridge misses, rather than noise."""
+        slight = jnp.median(self.components.variance * self.components.nugget) < MISSED**2
+        return _present(self.runs.spline) | _present(self.runs.ridge) & slight
+
     def moments(self, x: Float[Array, "m d"]) -> tuple[Table, ...]:
         """`Conditioned.moments` of each component, at points in the user's units."""
         runs = self.runs
@@ -68,8 +75,8 @@ class Mixture(eqx.Module):
         if self.surprise is None:
             return moments
         location, variance, noise = moments
-        if self.runs.degrees is not None:  # For each chosen term, one may have been missed.
-            variance *= 1 + jnp.any(self.runs.degrees)
+        # For each term that the trend chose, one may have been missed.
+        variance *= 1 + (_present(self.runs.degrees) | _present(self.runs.ridge))
         shift, stretch = (own[:, None] for own in self.surprise(unit, location.mean(1), without))
         if self.runs.replicates is not None:  # They measure the noise, and the scores are of means.
             return location, stretch**2 * variance, noise
@@ -198,3 +205,8 @@ class Mixture(eqx.Module):
         nothing = jnp.array(-1, chosen.dtype), jnp.zeros(len(x)), jnp.zeros((len(x), len(x)))
         draws = jax.lax.scan(draw, nothing, (chosen[order], noise[order]))[1]
         return draws[jnp.argsort(order)]
+
+
+def _present(found: Any) -> Bool[Array, ""]:
+    """Under a transformation, zeros stand for what the fit did not find."""
+    return jnp.any(0 if found is None else found)

@@ -30,6 +30,7 @@ RANK = 4  # A run's spacing is the distance to its neighbour of this rank.
 REACH = 5.0  # spacings, beyond which a run no longer vouches for a small variance
 ALIKE = 0.1  # of the spread of the predictions: how near two must be to vote for each other
 DOUBT = 2.0  # runs' worth of belief that the prediction's size tells nothing
+RIDGE_WEIGHT = 10.0  # the spread of the runs along a ridge, over their spread in the kernel's terms
 LEVEL = 0.95
 
 
@@ -37,7 +38,7 @@ class Surprise(eqx.Module):
     """Build it with `Surprise.of`.
 
     Attributes:
-        kernel: what measures nearness.
+        kernel, along: what measures nearness, and the weights of any ridge, which does so too.
         spacings, squares: for each run, its squared spacing and its squared score.
         floor: the share of the variance that is the same everywhere.
         means, scores: each run's prediction, and its score under the variance of its place.
@@ -47,7 +48,8 @@ class Surprise(eqx.Module):
     """
 
     kernel: Factor
-    places: Float[Array, "N d"]
+    along: Float[Array, " d"] | None
+    places: Float[Array, "N e"]
     spacings: Float[Array, " N"]
     squares: Float[Array, " N"]
     counted: Bool[Array, " N"]
@@ -65,19 +67,17 @@ class Surprise(eqx.Module):
 
         `widths` are the standard deviations of those predictions, in y.
         """
-        places, counted = (
-            embed(kernel, runs.x),
-            runs.measured & jnp.isfinite(scores + means + widths),
-        )
+        along = None if runs.ridge is None else _along(kernel, runs, runs.ridge[:-2])
+        places = _places(kernel, along, runs.x)
+        counted = runs.measured & jnp.isfinite(scores + means + widths)
         means, scores, widths = (jnp.where(counted, own, 0.0) for own in (means, scores, widths))
         distances, one = squared_distances(places, places), jnp.ones(())
         apart = jnp.where(counted & (runs.site[:, None] != runs.site), distances, 1e30)
         spacings = jnp.full(len(scores), 1e-20)
         for _ in range(RANK):  # Sorting would take ten times as long.
             spacings = jnp.min(jnp.where(apart > (1 + 1e-6) * spacings[:, None], apart, 1e30), 1)
-        self = cls(
-            kernel, places, spacings, scores**2, counted, one, one, means, scores, one, one, one
-        )
+        blank = counted, one, one, means, scores, one, one, one
+        self = cls(kernel, along, places, spacings, scores**2, *blank)
 
         rows, votes = jnp.arange(len(scores)), []
         weights, ballots = self._ballots(distances, rows)
@@ -108,7 +108,7 @@ class Surprise(eqx.Module):
     ) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
         """At scaled points with these latent means, each `without` one run: a shift of the mean
         in standard deviations, and their multiplier."""
-        distances = squared_distances(embed(self.kernel, unit), self.places)
+        distances = squared_distances(_places(self.kernel, self.along, unit), self.places)
         weights, ballots = self._ballots(distances, without)
         weights = jnp.exp(self.power * jnp.log(weights))
         vote = jnp.sum(weights * ballots, axis=1) / jnp.sum(weights, axis=1)
@@ -145,6 +145,17 @@ def gain(scores: Float[Array, "*c m"], counted: Bool[Array, " m"]) -> Float[Arra
     sizes = jnp.sort(jnp.where(counted, jnp.abs(scores), 1e30), axis=-1)
     needed = sizes[..., jnp.minimum(jnp.ceil(LEVEL * counted.sum()), counted.sum() - 1).astype(int)]
     return jnp.where(counted.sum() < 20, 1.0, jnp.clip(needed / ndtri((1 + LEVEL) / 2), 0.5, 1e3))
+
+
+def _places(kernel: Factor, along: Any, unit: Float[Array, "m d"]) -> Float[Array, "m e"]:
+    own = embed(kernel, unit)
+    return own if along is None else jnp.column_stack([own, unit @ along])
+
+
+def _along(kernel: Factor, runs: Runs, weights: Float[Array, " d"]) -> Float[Array, " d"]:
+    """Once the trend has a ridge the kernel forgets it, but the trend's errors still follow it."""
+    spread = jnp.linalg.norm(jnp.std(embed(kernel, runs.x), axis=0))
+    return RIDGE_WEIGHT * spread * weights / jnp.maximum(jnp.std(runs.x @ weights), 1e-100)
 
 
 def _crps(error: Array, spread: Array) -> Array:
