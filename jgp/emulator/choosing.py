@@ -4,7 +4,6 @@ A likelihood scores densities, and a user scores errors in y. They part where a 
 some runs nearly certain at the expense of the rest, so the forms compete by leave-one-out on y.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -36,7 +35,7 @@ SLIGHT = 0.003  # of the spread of y: an error that is not worth a spline or a r
 # tell nothing, but noise keeps all errors that close, so the forms that are meant for it need less.
 AS_GIVEN, CUT_OFF, UNWARPED, UNTRANSFORMED, POLYNOMIAL, SPLINE, RIDGE = range(7)
 UNEVEN, UNEVEN_AGAIN = 7, 8
-GAINS = np.array([np.inf, 0.9, 0.9, 1.0, 1.0, 0.9, 1.0, 1.05, 1.05])
+GAINS = np.array([np.inf, 0.9, 0.9, 1.0, 1.0, 0.9, 0.98, 1.05, 1.05])
 
 
 class _Outcome(NamedTuple):
@@ -77,9 +76,7 @@ def choose(
     given, built = forms.given(fixed), {}
 
     def attempt(turn: Any, best: _Outcome | None) -> tuple[_Outcome, Any]:
-        form = (
-            given if best is None else on_host(_form(fixed, turn, given, best.form, best.suggested))
-        )
+        form = given if best is None else on_host(_form(fixed, turn, given, best))
         posed = form.of(fixed)
         draws = inference.run(posed, key, starts, progress)
         predictor, draws, parameters = build(posed, draws, components)
@@ -92,12 +89,15 @@ def choose(
             noisy, lambda: forms.suggest(predictor.mixture, form, outcome.error), plain
         )
         rough = (on_host(found.error) > SLIGHT) & (turn < UNEVEN)
-        shapes: list[Any] = []
-        for name, suggest in (("spline", forms.suggest_spline), ("ridge", forms.suggest_ridge)):
-            own, worth = unchanged = getattr(form, name), np.zeros((), bool)
-            if own is not None:
-                own, worth = when(rough, functools.partial(suggest, predictor.mixture), unchanged)
-            suggested, shapes = suggested._replace(**{name: own}), [*shapes, worth]
+        spline, curved = unchanged = form.spline, np.zeros((), bool)
+        if spline is not None:
+            spline, curved = when(
+                rough, lambda: forms.suggest_spline(predictor.mixture, found.error), unchanged
+            )
+        ridge, oblique = unchanged = form.ridge, np.zeros((), bool)
+        if ridge is not None:
+            ridge, oblique = when(rough, lambda: forms.suggest_ridge(predictor.mixture), unchanged)
+        suggested, shapes = suggested._replace(spline=spline, ridge=ridge), (curved, oblique)
         return outcome._replace(suggested=suggested, flattery=flattery), (doubts, shapes, more)
 
     def step(search: _Search) -> _Search:
@@ -124,7 +124,8 @@ def _first_wanted(posterior: Posterior, given: Form) -> Bool[Array, " forms"]:
 
 
 @cold_jit
-def _form(posterior: Posterior, turn: Any, given: Form, best: Form, suggested: Form) -> Form:
+def _form(posterior: Posterior, turn: Any, given: Form, so_far: _Outcome) -> Form:
+    best, suggested = so_far.form, so_far.suggested
     warps = posterior.each_coordinate(lambda one: one.name == "warp")
     pinned = jnp.where((turn == UNWARPED) & warps, 0.0, given.pinned)
     plain = (turn == UNTRANSFORMED) | (turn == POLYNOMIAL)
@@ -135,9 +136,11 @@ def _form(posterior: Posterior, turn: Any, given: Form, best: Form, suggested: F
     if given.limits is not None:
         form = select(turn == CUT_OFF, form._replace(limits=forms.piles(posterior.runs)), form)
     uneven = best._replace(unevenness=suggested.unevenness)
-    form = select(
-        turn == SPLINE, best._replace(spline=suggested.spline), form._replace(pinned=pinned)
-    )
+    # Left free, the exponent would undo the spline that was learned for it.
+    powers = posterior.each_coordinate(lambda one: one.name == "exponent")
+    held = jnp.where(powers, jnp.mean(so_far.draws.positions, axis=(0, 1)), best.pinned)
+    curved = best._replace(pinned=held, spline=suggested.spline)
+    form = select(turn == SPLINE, curved, form._replace(pinned=pinned))
     form = select(turn == RIDGE, best._replace(ridge=suggested.ridge), form)
     return select(turn >= UNEVEN, uneven, form)
 

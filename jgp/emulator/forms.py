@@ -32,7 +32,8 @@ MOST_POLYNOMIAL_INPUTS, MOST_UNEVEN_INPUTS = 32, 128
 SLOPES = 64  # runs, whose slopes suggest a ridge
 SELECTING = 1024  # runs, on which polynomials are chosen
 EVIDENT = 3.0  # the logarithm of the Bayes factor that uneven noise needs
-PROMISING = 0.9  # of the error: what a spline must get below before the kernel adapts to it
+COSTLY = 2048  # rows, above which a further fit takes tens of seconds
+REFINED = 0.7  # of S: what a ridge must get below to replace another
 RIDGE_COST = 3.0  # of each of a ridge's numbers, in twice the log likelihood. Chance gains about 2.
 PLACING = 512  # runs, on which the places of levels are estimated
 LEAST_PLACED = 30  # runs of a level. With fewer, an estimate of its place would be far too sure.
@@ -101,11 +102,13 @@ def suggest(mixture: Mixture, form: Form, error: Array) -> tuple[Form, Array, Bo
 
 
 @hot_jit
-def suggest_spline(mixture: Mixture) -> tuple[Float[Array, "2 knots"], Bool[Array, ""]]:
+def suggest_spline(
+    mixture: Mixture, error: Array
+) -> tuple[Float[Array, "2 knots"], Bool[Array, ""]]:
     """A spline for the output, and whether it is worth a fit."""
     runs, one = mixture.runs, member(mixture.components, 0)
-    found, remaining = spline.learn(one.link, one.factorisation, runs.y, runs.measured)
-    return found, (remaining < PROMISING) & ~jnp.any(runs.censored)
+    found, promised = spline.learn(one.link, one.factorisation, runs.y, runs.measured)
+    return found, (promised < _promising(runs) * error) & ~jnp.any(runs.censored)
 
 
 @hot_jit
@@ -123,7 +126,14 @@ def suggest_ridge(mixture: Mixture) -> tuple[Float[Array, " d+2"], Bool[Array, "
     left = squares / (fitted.residual @ fitted.residual)
     evident = -jnp.sum(runs.measured) * jnp.log(left) > RIDGE_COST * (found[-1] + len(found))
     again = runs.ridge is not None and jnp.any(runs.ridge)
-    return found, evident & (left < jnp.where(again, PROMISING**3, 1.0)) & ~jnp.any(runs.censored)
+    return found, evident & (
+        left < jnp.minimum(_promising(runs), jnp.where(again, REFINED, 1.0))
+    ) & ~jnp.any(runs.censored)
+
+
+def _promising(runs: Runs) -> float:
+    """The share of the error, or of S, that a spline or a ridge must get below to earn a fit."""
+    return 1 / 3 if len(runs.y) > COSTLY else 0.9
 
 
 def _noise_terms(mixture: Mixture) -> list[Float[Array, "2 N"]]:

@@ -80,7 +80,7 @@ def learn(
 ) -> tuple[Spline, Scalar]:
     """The likeliest spline under the fitted correlations, in the place of any that the link has.
 
-    It also gives the share of the leave-one-out error in y that remains, before any new fit.
+    It also gives its leave-one-out error over the scale of y, before any new fit.
     """
     inner = link.inner if isinstance(link, SplineLink) else link
     plain, each = inner.forward(y), jnp.eye(KNOTS)
@@ -95,12 +95,10 @@ def learn(
     slopes *= jnp.std(plain, where=used) / jnp.std(values @ slopes, where=used)
     spline = jnp.stack([inner.inverse(knots), jnp.log(slopes)])
 
-    def error(link: Link, residual: Float[Array, " N"]) -> Scalar:
-        gaps = solve_lower(fitted.lower, residual, transpose=True) / fitted.precision_diagonal()
-        return jnp.mean(((link.inverse(link.forward(y) - gaps) - y) / link.scale) ** 2, where=used)
-
-    after = error(SplineLink.of(inner, spline), whitened @ slopes)
-    return spline, jnp.sqrt(after / error(link, fitted.residual))
+    curved = SplineLink.of(inner, spline)
+    gaps = solve_lower(fitted.lower, whitened @ slopes, True) / fitted.precision_diagonal()
+    errors = (curved.inverse(curved.forward(y) - gaps) - y) / link.scale
+    return spline, jnp.sqrt(jnp.mean(errors**2, where=used))
 
 
 def _likeliest(
