@@ -95,6 +95,27 @@ def test_a_steep_curve_of_a_smooth_function_is_straightened(tmp_path):
     assert updated.validate(NEW, ignite(NEW)).normalised_rmse < 0.5 * errors[1]
 
 
+def test_a_wave_across_the_axes_is_followed():
+    """The mean of a wave over a cube is a product of sincs."""
+    rates = np.array([4.0, -3.0, 2.5, 3.5, -2.0, 3.0])
+    x, new = np.split(np.random.default_rng(1).random((1100, 6)), [600])
+    emulator = jgp.fit(x, np.cos((x - 0.5) @ rates), bounds=[(0, 1)] * 6)
+    truth, prediction = np.cos((new - 0.5) @ rates), emulator.predict(new, include_nugget=False)
+    assert np.std(prediction.mean - truth) < 0.02 * truth.std()
+    low, high = prediction.interval()
+    assert np.mean((low <= truth) & (truth <= high)) > 0.88
+    integral = emulator.integrate()
+    assert abs(integral.mean - np.prod(np.sinc(rates / 2 / np.pi))) < 4 * integral.std_error < 0.03
+
+
+def test_noise_is_found_where_the_first_few_runs_cannot_tell_it():
+    random = np.random.default_rng(0)
+    x, couplings = random.random((500, 15)), random.normal(size=(15, 15))
+    clean = np.einsum("ij,jk,ik->i", x - 0.5, couplings, x - 0.5)
+    emulator = jgp.fit(x, clean / clean.std() + 0.3 * random.normal(size=500))
+    assert np.median(emulator.noise_std(random.random((64, 15)))) == pytest.approx(0.3, rel=0.3)
+
+
 def test_replicates_cost_as_their_sites_and_tell_uneven_noise():
     x = np.tile(X[:30], (100, 1))
     spread = 0.02 + 0.4 * x[:, 0] ** 2

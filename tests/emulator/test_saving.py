@@ -66,10 +66,10 @@ def test_files_of_version_3_still_open(name):
     assert_allclose(loaded.failure_probability(expected["x"]), expected["failure"], atol=1e-4)
 
 
-def test_a_file_of_version_4_keeps_its_spline():
+def test_a_file_of_version_4_keeps_its_spline_and_its_ridge():
     """Never write this file again."""
     expected = json.loads((SAVED / "version4-predictions.json").read_text())
-    prediction = jgp.load(SAVED / "version4-spline.jgp").predict(expected["x"])
+    prediction = jgp.load(SAVED / "version4-shaped.jgp").predict(expected["x"])
     assert_allclose(prediction.mean, expected["mean"], rtol=1e-4, atol=1e-4)
     assert_allclose(prediction.std, expected["std"], rtol=2e-2)
 
