@@ -39,7 +39,7 @@ GAINS = np.array([np.inf, 0.9, 0.9, 1.0, 1.0, 0.9, 0.98, 1.05, 1.05])
 
 
 class _Outcome(NamedTuple):
-    """A form's fit, and the polynomials and the uneven noise that its errors suggest."""
+    """A form's fit, and the further shapes that its errors suggest."""
 
     form: Form
     turn: Any
@@ -73,15 +73,13 @@ def choose(
     if not posterior.model.self_check:
         return forms.given(posterior), inference.run(posterior, key, starts, progress), None
     fixed, starts = detach((posterior, starts))
-    given, built = forms.given(fixed), {}
+    given, built = forms.given(fixed), None
 
     def attempt(turn: Any, best: _Outcome | None) -> tuple[_Outcome, Any]:
         form = given if best is None else on_host(_form(fixed, turn, given, best))
         posed = form.of(fixed)
         draws = inference.run(posed, key, starts, progress)
         predictor, draws, parameters = build(posed, draws, components)
-        if not is_traced(draws):
-            built[int(turn)] = predictor, parameters
         many, found = fixed.model.is_local(len(fixed.runs.y)), predictor.check(0.95)
         outcome, doubts, noisy = _outcome(form, turn, draws, parameters, found, many)
         plain = form, np.ones(()), np.zeros(2, bool)
@@ -98,23 +96,30 @@ def choose(
         if ridge is not None:
             ridge, oblique = when(rough, lambda: forms.suggest_ridge(predictor.mixture), unchanged)
         suggested, shapes = suggested._replace(spline=spline, ridge=ridge), (curved, oblique)
-        return outcome._replace(suggested=suggested, flattery=flattery), (doubts, shapes, more)
+        return outcome._replace(suggested=suggested, flattery=flattery), (
+            (doubts, shapes, more),
+            (predictor, parameters),
+        )
 
     def step(search: _Search) -> _Search:
+        nonlocal built
         turn = on_host(search.wanted).argmax()
-        outcome, doubts = attempt(turn, search.best)
-        return _advance(search._replace(best=search.best or outcome), outcome, doubts)
+        outcome, (doubts, judged) = attempt(turn, search.best)
+        search, better = _advance(search._replace(best=search.best or outcome), outcome, doubts)
+        if not is_traced(better) and better:
+            built = judged
+        return search
 
     search = _Search(None, _first_wanted(fixed, given), np.zeros((), int))
     if is_traced(search, fixed, key, starts):  # A compiled loop needs shapes to begin with.
         shapes = jax.eval_shape(lambda turn: attempt(turn, None)[0], np.zeros((), int))
         search = search._replace(best=jax.tree.map(jnp.zeros_like, shapes))
     search = iterate(step, search, lambda search: on_host(search.wanted).any(), "", False)
-    form, turn, draws, *_ = on_host(search.best)
+    form, _, draws, *_ = on_host(search.best)
     draws = draws.report(evaluations=search.evaluations)
     if is_traced(posterior):
         return form, inference._attach(form.of(posterior), draws), None
-    return form, draws, None if is_traced(turn) else built[int(turn)]
+    return form, draws, built
 
 
 @cold_jit
@@ -177,7 +182,7 @@ def _outcome(
 
 
 @cold_jit
-def _advance(search: _Search, outcome: _Outcome, doubts: tuple[Array, ...]) -> _Search:
+def _advance(search: _Search, outcome: _Outcome, doubts: tuple) -> tuple[_Search, Array]:
     turn, first = outcome.turn, outcome.turn == AS_GIVEN
     error = outcome.error * jnp.where(turn == POLYNOMIAL, search.best.flattery, 1.0)
     better = first | (error < jnp.asarray(GAINS)[turn] * search.best.error)
@@ -190,8 +195,9 @@ def _advance(search: _Search, outcome: _Outcome, doubts: tuple[Array, ...]) -> _
     ]
     challenges = jnp.stack([warped & first, bent & first, *later])
     wanted = search.wanted.at[turn].set(False)
-    return _Search(
+    advanced = _Search(
         select(better, outcome, search.best),
         wanted.at[UNWARPED:].set(jnp.where(better, challenges, wanted[UNWARPED:])),
         search.evaluations + outcome.draws.diagnostics.evaluations,
     )
+    return advanced, better

@@ -38,8 +38,8 @@ class Emulator(Fitted):
         """The distribution of the output at each row of x.
 
         With `include_nugget=False` it is that of the smooth surface, not of a new run, unless the
-        nugget holds what a learned spline or ridge misses. Known noise variances belong to their
-        runs, and are never included.
+        nugget of many runs may hold what that surface misses. Known noise variances belong to
+        their runs, and are never included.
         """
         return self._predictor.predict(self.as_points(x), self._counts_nugget(include_nugget))
 

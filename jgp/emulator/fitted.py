@@ -138,7 +138,7 @@ class Fitted(Portable):
         return Sites.of(np.asarray(self.x), np.asarray(self.y)).of_runs  # type: ignore[union-attr]
 
     def _counts_nugget(self, include_nugget: bool) -> Any:
-        if include_nugget or (self.origin.spline is None and self.origin.ridge is None):
+        if include_nugget or self.mixture.surprise is None:
             return include_nugget
         return _nugget_is_error(self.mixture)
 

@@ -22,7 +22,7 @@ from jgp.runtime.batching import batch_map, member, select
 Table = Float[Array, "m K"]
 Tables = tuple[Table, Table] | None
 
-MISSED = 0.03  # of the spread of the output: as much as a ridge's few terms may leave
+MISSED = 0.03  # of the spread of the output: as much as unresolved detail may leave
 
 
 class Mixture(eqx.Module):
@@ -51,9 +51,11 @@ class Mixture(eqx.Module):
         return jax.tree.map(lambda leaf: jnp.median(leaf, axis=0), self.components.model.kernel)
 
     def nugget_is_error(self) -> Bool[Array, ""]:
-        """Whether the nugget may hold what a spline or a ridge misses, rather than noise."""
+        """Whether the nugget of many runs may hold what the surface misses, rather than noise."""
+        runs = self.runs
         slight = jnp.median(self.components.variance * self.components.nugget) < MISSED**2
-        return _present(self.runs.spline) | _present(self.runs.ridge) & slight
+        uneven = _present(runs.unevenness) & (runs.replicates is None)
+        return _present(runs.spline) | (_present(runs.ridge) | uneven) & slight
 
     def moments(self, x: Float[Array, "m d"]) -> tuple[Table, ...]:
         """`Conditioned.moments` of each component, at points in the user's units."""

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jgp
+from jgp.emulator import forms
 from jgp.inference import Mode, Vecchia
 from jgp.kernels import SquaredExponential
 from jgp.priors import LogNormal
@@ -16,6 +17,11 @@ from jgp.priors import LogNormal
 pytestmark = pytest.mark.slow
 SQUARE = [(0, 1), (0, 1)]
 X, NEW = np.split(np.random.default_rng(0).random((6256, 2)), [6000])
+CUBE, RATES = np.random.default_rng(1).random((1100, 6)), np.array([4, -3, 2.5, 3.5, -2, 3])
+
+
+def wave(x):
+    return np.cos((x - 0.5) @ RATES)
 
 
 def simulate(x):
@@ -97,15 +103,26 @@ def test_a_steep_curve_of_a_smooth_function_is_straightened(tmp_path):
 
 def test_a_wave_across_the_axes_is_followed():
     """The mean of a wave over a cube is a product of sincs."""
-    rates = np.array([4.0, -3.0, 2.5, 3.5, -2.0, 3.0])
-    x, new = np.split(np.random.default_rng(1).random((1100, 6)), [600])
-    emulator = jgp.fit(x, np.cos((x - 0.5) @ rates), bounds=[(0, 1)] * 6)
-    truth, prediction = np.cos((new - 0.5) @ rates), emulator.predict(new, include_nugget=False)
+    x, new = np.split(CUBE, [600])
+    emulator = jgp.fit(x, wave(x), bounds=[(0, 1)] * 6)
+    truth, prediction = wave(new), emulator.predict(new, include_nugget=False)
     assert np.std(prediction.mean - truth) < 0.02 * truth.std()
     low, high = prediction.interval()
     assert np.mean((low <= truth) & (truth <= high)) > 0.88
     integral = emulator.integrate()
-    assert abs(integral.mean - np.prod(np.sinc(rates / 2 / np.pi))) < 4 * integral.std_error < 0.03
+    assert abs(integral.mean - np.prod(np.sinc(RATES / 2 / np.pi))) < 4 * integral.std_error < 0.03
+
+
+def test_a_shape_that_is_refined_in_vain_leaves_the_better_fit(monkeypatch):
+    """The true ridge is suggested first, and then a useless one."""
+    true = np.r_[0.15 * RATES, -0.075 * RATES.sum(), 16]
+    ridges = iter([true, np.r_[1.0, np.zeros(5), -0.5, 1]])
+    monkeypatch.setattr(
+        forms, "suggest_ridge", lambda _: (own := next(ridges, 0 * true), own.any())
+    )
+    emulator = jgp.fit(CUBE[:600], wave(CUBE[:600]), bounds=[(0, 1)] * 6)
+    assert next(ridges, None) is None
+    assert_array_equal(emulator.mixture.runs.ridge, true)
 
 
 def test_noise_is_found_where_the_first_few_runs_cannot_tell_it():
