@@ -47,6 +47,7 @@ class _Outcome(NamedTuple):
     error: Float[Array, ""]
     suggested: Form
     flattery: Float[Array, ""]
+    noisy: Bool[Array, ""]
 
 
 class _Search(NamedTuple):
@@ -141,12 +142,16 @@ def _form(posterior: Posterior, turn: Any, given: Form, so_far: _Outcome) -> For
     if given.limits is not None:
         form = select(turn == CUT_OFF, form._replace(limits=forms.piles(posterior.runs)), form)
     uneven = best._replace(unevenness=suggested.unevenness)
-    # Left free, the exponent would undo the spline that was learned for it.
-    powers = posterior.each_coordinate(lambda one: one.name == "exponent")
-    held = jnp.where(powers, jnp.mean(so_far.draws.positions, axis=(0, 1)), best.pinned)
-    curved = best._replace(pinned=held, spline=suggested.spline)
+
+    def holding(name: str, applies: Any) -> Array:
+        held = posterior.each_coordinate(lambda one: one.name == name) & applies
+        return jnp.where(held, jnp.mean(so_far.draws.positions, axis=(0, 1)), best.pinned)
+
+    # Left free, the exponent would undo the spline, and short ranges would pose as the noise.
+    curved = best._replace(pinned=holding("exponent", True), spline=suggested.spline)
+    oblique = best._replace(pinned=holding("theta", so_far.noisy), ridge=suggested.ridge)
     form = select(turn == SPLINE, curved, form._replace(pinned=pinned))
-    form = select(turn == RIDGE, best._replace(ridge=suggested.ridge), form)
+    form = select(turn == RIDGE, oblique, form)
     return select(turn >= UNEVEN, uneven, form)
 
 
@@ -173,7 +178,9 @@ def _outcome(
     error *= jnp.where(folded, HANDICAP, 1.0)
     # One wrong run would pass for a patch of noise, and no longer be named.
     noisy = (found.noisiness > 0.5) & (found.error > NOISY) & jnp.all(found.findings.suspects < 0)
-    outcome = _Outcome(form, turn, with_findings(draws, found.findings), error, form, jnp.ones(()))
+    outcome = _Outcome(
+        form, turn, with_findings(draws, found.findings), error, form, jnp.ones(()), noisy
+    )
     return (
         outcome,
         (doubts & (found.error > SMALL_ERROR)).at[0].max(folded),

@@ -83,7 +83,7 @@ class Mixture(eqx.Module):
         if self.runs.replicates is not None:  # They measure the noise, and the scores are of means.
             return location, stretch**2 * variance, noise
         shift *= safe_root(variance + noise)  # It is known to about a third of itself.
-        # Uneven noise has a model of its own, so what is worse than typical is the surface's error.
+        # On the steps between plateaus, what is worse than typical is the surface's error.
         scatter = jnp.fmin(stretch, self.surprise.typical) ** 2 * noise
         variance = stretch**2 * variance + (stretch**2 * noise - scatter) + (shift / 3) ** 2
         return location + shift, variance, scatter

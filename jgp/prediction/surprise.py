@@ -44,7 +44,7 @@ class Surprise(eqx.Module):
         means, scores: each run's prediction, and its score under the variance of its place.
         sharpens: 1 if those vote, and else 0.
         gains: what makes the runs' own intervals cover as they should, before and after that.
-        typical: the median multiplier among the runs.
+        typical: the most by which noise is multiplied. If it sharpens, that is the runs' median.
     """
 
     kernel: Factor
@@ -101,6 +101,7 @@ class Surprise(eqx.Module):
         own = stretches[index] * jnp.where(sharpens, ratio, 1.0)
         gains = jnp.stack([gains[index], gain(errors[1 * sharpens] / own, counted)])
         typical = gains[1] * jnp.nanmedian(jnp.where(counted, own, jnp.nan))
+        typical = jnp.where(sharpens, typical, jnp.inf)
         return dataclasses.replace(self, sharpens=1.0 * sharpens, gains=gains, typical=typical)
 
     def __call__(
