@@ -23,6 +23,7 @@ Table = Float[Array, "m K"]
 Tables = tuple[Table, Table] | None
 
 MISSED = 0.03  # of the spread of the output: as much as unresolved detail may leave
+PATCHY = 0.01  # True noise keeps more of the local variance the same everywhere.
 
 
 class Mixture(eqx.Module):
@@ -52,10 +53,11 @@ class Mixture(eqx.Module):
 
     def nugget_is_error(self) -> Bool[Array, ""]:
         """Whether the nugget of many runs may hold what the surface misses, rather than noise."""
-        runs = self.runs
+        runs, unconfirmed = self.runs, self.runs.replicates is None
         slight = jnp.median(self.components.variance * self.components.nugget) < MISSED**2
-        uneven = _present(runs.unevenness) & (runs.replicates is None)
-        return _present(runs.spline) | (_present(runs.ridge) | uneven) & slight
+        patchy = unconfirmed and self.surprise is not None and self.surprise.floor < PATCHY
+        shaped = _present(runs.ridge) | _present(runs.unevenness) & unconfirmed
+        return _present(runs.spline) | shaped & slight | patchy
 
     def moments(self, x: Float[Array, "m d"]) -> tuple[Table, ...]:
         """`Conditioned.moments` of each component, at points in the user's units."""
