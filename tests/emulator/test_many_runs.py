@@ -113,6 +113,7 @@ def test_a_wave_across_the_axes_is_followed():
     assert abs(integral.mean - np.prod(np.sinc(RATES / 2 / np.pi))) < 4 * integral.std_error < 0.03
 
 
+@pytest.mark.filterwarnings("ignore:The normal approximation is poor")
 def test_a_shape_that_is_refined_in_vain_leaves_the_better_fit(monkeypatch):
     """The true ridge is suggested first, and then a useless one."""
     true = np.r_[0.15 * RATES, -0.075 * RATES.sum(), 16]
