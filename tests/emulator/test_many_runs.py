@@ -113,7 +113,6 @@ def test_a_wave_across_the_axes_is_followed():
     assert abs(integral.mean - np.prod(np.sinc(RATES / 2 / np.pi))) < 4 * integral.std_error < 0.03
 
 
-@pytest.mark.filterwarnings("ignore:The normal approximation is poor")
 def test_a_shape_that_is_refined_in_vain_leaves_the_better_fit(monkeypatch):
     """The true ridge is suggested first, and then a useless one."""
     true = np.r_[0.15 * RATES, -0.075 * RATES.sum(), 16]
@@ -121,7 +120,8 @@ def test_a_shape_that_is_refined_in_vain_leaves_the_better_fit(monkeypatch):
     monkeypatch.setattr(
         forms, "suggest_ridge", lambda _: (own := next(ridges, 0 * true), own.any())
     )
-    emulator = jgp.fit(CUBE[:600], wave(CUBE[:600]), bounds=[(0, 1)] * 6)
+    y = wave(CUBE[:600]) + 0.05 * np.random.default_rng(0).normal(size=600)
+    emulator = jgp.fit(CUBE[:600], y, bounds=[(0, 1)] * 6)
     assert next(ridges, None) is None
     assert_array_equal(emulator.mixture.runs.ridge, true)
 
