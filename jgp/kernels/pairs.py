@@ -20,6 +20,20 @@ class Between(eqx.Module):
     def differences(self) -> Float[Array, "*d m n"]:
         return self.first[..., :, None] - self.second[..., None, :]
 
+    def grid(self) -> "Between":
+        return self
+
+
+class _Folded(eqx.Module):
+    """The pairs of one set on and below the diagonal, and those of another above it."""
+
+    below: Between
+    above: Between
+
+    def differences(self) -> Float[Array, "*d m n"]:
+        below, above = self.below.differences(), self.above.differences()
+        return jnp.where(jnp.tri(*below.shape[-2:], dtype=bool), below, above)
+
 
 class Within(eqx.Module):
     """Each pair of n sites once, for even n, in two squares of side n/2.
@@ -33,12 +47,13 @@ class Within(eqx.Module):
 
     def differences(self) -> Float[Array, "*d 1 pairs"]:
         first, second = jnp.split(self.sites, 2, axis=-1)
-        inside = jnp.where(
-            jnp.tri(first.shape[-1], dtype=bool),
-            Between(first, first).differences(),
-            Between(second, second).differences(),
-        )
-        return _one_row(inside, Between(second, first).differences())
+        inside = _Folded(Between(first, first), Between(second, second))
+        return _one_row(inside.differences(), Between(second, first).differences())
+
+    def grid(self) -> _Folded:
+        """The same pairs in n rows, in a form that stays vectorised when fused into a reader."""
+        first, second = jnp.split(self.sites, 2, axis=-1)
+        return _Folded(Between(self.sites, first), Between(jnp.tile(second, 2), second))
 
 
 Pairs = Between | Within

@@ -22,8 +22,8 @@ from jaxtyping import Array, Float
 from jgp.kernels.pairs import Pairs, Table, combine
 from jgp.runtime.batching import memory_budget
 
-# Past this many factor values, a derivative takes the inputs in turn, to bound its memory.
-# A CPU turns to that sooner, since out of its cache the other way takes 2.5 times as long.
+# Past this many factor values, a derivative takes two inputs at a time, to bound its memory.
+# A CPU turns to that sooner, since the other way is slow out of its cache.
 VALUES_AT_ONCE, VALUES_IN_CACHE = 2**22, 2**19
 # A warp can round one site in two ways. A kink must still see them as the same site.
 COINCIDENT = 1e-14
@@ -40,25 +40,6 @@ def factor_values(factor: Any, pairs: Pairs) -> Table:
     return _correlation(factor, _coordinates(factor, pairs).differences())
 
 
-def product(kernel: Any, pairs: Pairs) -> Table:
-    """The product over the inputs, which lie along the leading axis of both arguments."""
-    if _layout(pairs).size <= min(VALUES_AT_ONCE, max(VALUES_IN_CACHE, memory_budget())):
-        return _product(kernel, pairs)
-    singly = jax.tree.map(lambda leaf: leaf[:, None], (kernel, pairs))
-    return _in_turn(jax.checkpoint(_product, prevent_cse=False), *singly)
-
-
-def _layout(pairs: Pairs) -> jax.ShapeDtypeStruct:
-    return jax.eval_shape(type(pairs).differences, pairs)
-
-
-def _in_turn(values: Callable[[Any, Pairs], Table], kernel: Any, pairs: Pairs) -> Table:
-    def multiply(so_far: Table, one_input: tuple[Any, Pairs]) -> tuple[Table, None]:
-        return so_far * values(*one_input), None
-
-    return jax.lax.scan(multiply, jnp.ones(_layout(pairs).shape[-2:]), (kernel, pairs))[0]
-
-
 def _coordinates(factor: Any, pairs: Pairs) -> Pairs:
     return jax.tree.map(factor.coordinate, pairs)
 
@@ -68,14 +49,59 @@ def _correlation(factor: Any, difference: Float[Array, "..."]) -> Float[Array, "
 
 
 @jax.custom_jvp
-def _product(kernel: Any, pairs: Pairs) -> Table:
-    """A loop, since XLA would fuse d factors at once into code too long to vectorise."""
-    return _in_turn(factor_values, kernel, pairs)
+def product(kernel: Any, pairs: Pairs) -> Table:
+    """The product over the inputs, which lie along the leading axis of both arguments.
+
+    It is a loop, since XLA would fuse d factors at once into code too long to vectorise. Nor does
+    XLA vectorise an update in place, so each factor joins the product one turn after it is found.
+    """
+
+    def multiply(carry: tuple[Array, Array], one_input: Any) -> tuple[tuple[Array, Array], None]:
+        factor, grid = one_input
+        return (carry[0] * carry[1], _correlation(factor, grid.differences())), None
+
+    grids = jax.vmap(_coordinates)(kernel, pairs).grid()
+    ones = jnp.ones(_layout(grids).shape[1:])
+    so_far, last = jax.lax.scan(multiply, (ones, ones), (kernel, grids))[0]
+    return (so_far * last).reshape(_layout(pairs).shape[1:])
 
 
-@functools.partial(_product.defjvp, symbolic_zeros=True)
+def _layout(pairs: Any) -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(type(pairs).differences, pairs)
+
+
+@functools.partial(product.defjvp, symbolic_zeros=True)
 def _product_tangent(primals: Any, tangents: Any) -> tuple[Table, Table]:
-    """dR = R Σ dR_j / R_j, in a form whose transpose is one matrix-vector product a parameter."""
+    """dR = R Σ dR_j / R_j."""
+    layout = _layout(primals[1])
+    changes = [None if isinstance(one, SymbolicZero) else one for one in jax.tree.leaves(tangents)]
+    at_once = min(VALUES_AT_ONCE, max(VALUES_IN_CACHE, memory_budget()))
+    if layout.size <= at_once or len(layout) <= 2:
+        values, relative = _relative_change(primals, changes)
+        result = jnp.prod(values, axis=0)
+        return result, result * relative
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def add(so_far: Table, two_inputs: Any) -> tuple[Table, None]:
+        return so_far + _relative_change(*two_inputs)[1], None
+
+    # With one input at a time, the matrix-vector products would be plain sums again.
+    result, twos = product(*primals), (_in_twos(primals, "edge"), _in_twos(changes, "constant"))
+    return result, result * jax.lax.scan(add, jnp.zeros_like(result), twos)[0]
+
+
+def _in_twos(tree: Any, filling: str) -> Any:
+    def paired(leaf: Array) -> Array:
+        even = jnp.pad(leaf, [(0, len(leaf) % 2)] + [(0, 0)] * (leaf.ndim - 1), filling)
+        return even.reshape(-1, 2, *leaf.shape[1:])
+
+    return jax.tree.map(paired, tree)
+
+
+def _relative_change(
+    primals: Any, changes: list[Array | None]
+) -> tuple[Float[Array, "d rows columns"], Table]:
+    """Each R_j, and Σ dR_j / R_j, whose transpose is one matrix-vector product a parameter."""
     kernel, pairs = primals
     leaves, structure = jax.tree.flatten(primals)
 
@@ -105,15 +131,14 @@ def _product_tangent(primals: Any, tangents: Any) -> tuple[Table, Table]:
     for index, stretch in zip(warping, stretched, strict=True):
         slopes[index] += by_difference * stretch
     relative = jnp.zeros(values.shape[1:])
-    for index, change in enumerate(jax.tree.leaves(tangents)):
-        if isinstance(change, SymbolicZero):
+    for index, change in enumerate(changes):
+        if change is None:
             continue
         if index < len(slopes):
             relative += combine(change, slopes[index])
         else:  # the sites
             relative += jnp.sum(by_difference * coordinates_change(index, change).differences(), 0)
-    result = jnp.prod(values, axis=0)
-    return result, result * relative
+    return values, relative
 
 
 def _moves_coordinates(kernel: Any) -> list[int]:

@@ -87,15 +87,17 @@ def test_a_fit_interpolates_in_any_order_of_the_rows(family):
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("family", ["power", "spline", "default", "mixed", "default in turn"])
+@pytest.mark.parametrize("family", ["power", "spline", "default", "mixed", "default in twos"])
 def test_the_hand_written_derivative_agrees_with_autodiff(family, monkeypatch):
-    if family.endswith("in turn"):
-        monkeypatch.setattr(product, "VALUES_AT_ONCE", 0)
     generator = np.random.default_rng(2)
     factor, x = FAMILIES[family.split()[0]](generator).expand(2), generator.random((2, 6))
     factor = jax.tree.map(
         lambda leaf: np.where(leaf > 2, 1.5, np.where(leaf < 0.3, leaf + 0.4, leaf)), factor
     )
+    if family.endswith("in twos"):  # A third input is left without a partner.
+        monkeypatch.setattr(product, "VALUES_AT_ONCE", 0)
+        factor = jax.tree.map(lambda leaf: np.append(leaf, leaf.mean()), factor)
+        x = generator.random((3, 6))
     weights = generator.normal(size=(6, 6))
 
     def tuned(factor, x):
