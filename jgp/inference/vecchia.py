@@ -20,9 +20,9 @@ from jgp.priors import Levels
 from jgp.runtime.batching import member
 from jgp.runtime.checks import as_count
 from jgp.runtime.compiling import cold_jit, hot_jit
-from jgp.runtime.loops import iterate, tabulate
+from jgp.runtime.loops import iterate
 from jgp.runtime.precision import detach, is_traced, on_host
-from jgp.runtime.spreading import spread
+from jgp.runtime.spreading import spread, tabulate
 
 Root = Float[Any, "p p"]
 

@@ -1,7 +1,6 @@
 """One loop for concrete and traced work, with a progress bar when it can have one."""
 
 import contextlib
-import operator
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -11,9 +10,8 @@ from typing import Any, TypeVar
 import jax
 from tqdm import tqdm
 
-from jgp.runtime.batching import stacked
 from jgp.runtime.cores import is_worker
-from jgp.runtime.precision import is_traced, on_host
+from jgp.runtime.precision import is_traced
 from jgp.runtime.stragglers import while_loop
 
 State = TypeVar("State")
@@ -79,19 +77,6 @@ def iterate(
             state = step(state)
             bar.update()
     return while_loop(unfinished, step, state)
-
-
-def tabulate(function: Callable[[Any], Any], rows: Any, label: str, progress: bool | None) -> Any:
-    """Apply a function along the leading axis of a pytree, as `iterate` would loop."""
-    rows = on_host(rows)
-    first = function(jax.tree.map(lambda leaf: leaf[0], rows))
-    if is_traced(first):
-        return jax.lax.map(function, rows)
-    count, results = len(jax.tree.leaves(rows)[0]), [first]
-    for index in progress_bar(label, progress, iterable=range(1, count), unit=" steps"):
-        row = jax.tree.map(operator.itemgetter(index), rows)
-        results.append(first if rehearsing.get() else function(row))
-    return stacked(results)
 
 
 def when(condition: Any, work: Callable[[], State], otherwise: State) -> State:

@@ -10,7 +10,7 @@ from jgp.runtime.batching import batch_map, batch_size, map_rows, member, stacke
 from jgp.runtime.compiling import Jitted, hot_jit
 from jgp.runtime.cores import on_cores, one_blas_thread, require_wanted
 from jgp.runtime.loops import progress_bar, rehearsing
-from jgp.runtime.precision import is_transformed
+from jgp.runtime.precision import is_traced, is_transformed, on_host
 
 THREAD_BYTES = 2**28  # A larger member is better served by BLAS's threads, and by all the memory.
 
@@ -39,7 +39,11 @@ def _batched(function: Jitted, shared: tuple, members: Any, bytes_each: int) -> 
 
 
 def each_on_cores(
-    function: Callable[[Any], Any], items: Sequence[Any], label: str, unit: str = " chunks"
+    function: Callable[[Any], Any],
+    items: Sequence[Any],
+    label: str,
+    unit: str = " chunks",
+    progress: bool | None = None,
 ) -> list[Any]:
     """Apply a function to each concrete item, over the cores and with a bar."""
 
@@ -51,8 +55,18 @@ def each_on_cores(
 
     if rehearsing.get() or not items:
         return [function(item) for item in items[:1]] * len(items)
-    with progress_bar(label, None, total=len(items), unit=unit) as bar, one_blas_thread:
+    with progress_bar(label, progress, total=len(items), unit=unit) as bar, one_blas_thread:
         return on_cores(work, items, len(items) if jax.default_backend() == "cpu" else 1)
+
+
+def tabulate(function: Callable[[Any], Any], rows: Any, label: str, progress: bool | None) -> Any:
+    """Apply a function along the leading axis of a pytree: over the cores, or in a traced loop."""
+    rows = on_host(rows)
+    first = function(member(rows, 0))
+    if is_traced(first):
+        return jax.lax.map(function, rows)
+    rest = [member(rows, index) for index in range(1, len(jax.tree.leaves(rows)[0]))]
+    return stacked([first, *each_on_cores(function, rest, label, " steps", progress)])
 
 
 def spread_rows(function: Callable[[Any], Any], rows: Any, chunk: int, label: str) -> Any:
