@@ -11,7 +11,6 @@ tests/runtime/test_reliance.py names what this needs of JAX.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
