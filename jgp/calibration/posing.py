@@ -112,7 +112,7 @@ def pose(
         gaps=np.sum((places[:, None] - places) ** 2, axis=2),
         noise=np.array(noise) if unknown_noise or measured.std is None else None,
         leftover=leftover,
-        include_nugget=np.array(any(one._counts_nugget(include_nugget) for one in members)),
+        include_nugget=np.array(bool(include_nugget)),
     )
     return Posed(jax.device_put(target), features, linear.features)
 

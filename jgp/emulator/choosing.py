@@ -82,25 +82,16 @@ def choose(
         draws = inference.run(posed, key, starts, progress)
         predictor, draws, parameters = build(posed, draws, components)
         many, found = fixed.model.is_local(len(fixed.runs.y)), predictor.check(0.95)
-        outcome, doubts, noisy = _outcome(form, turn, draws, parameters, found, many)
-        plain = form, np.ones(()), np.zeros(2, bool)
+        outcome, doubts = _outcome(form, turn, draws, parameters, found, many)
+        mixture, plain = predictor.mixture, (form, np.ones(()), np.zeros(2, bool))
+        noisy = on_host(outcome.noisy) & (turn != UNEVEN_AGAIN)
         suggested, flattery, more = when(
-            noisy, lambda: forms.suggest(predictor.mixture, form, outcome.error), plain
+            noisy, lambda: forms.suggest(mixture, form, outcome.error), plain
         )
         rough = (on_host(found.error) > SLIGHT) & (turn < UNEVEN)
-        spline, curved = unchanged = form.spline, np.zeros((), bool)
-        if spline is not None:
-            spline, curved = when(
-                rough, lambda: forms.suggest_spline(predictor.mixture, found.error), unchanged
-            )
-        ridge, oblique = unchanged = form.ridge, np.zeros((), bool)
-        if ridge is not None:
-            ridge, oblique = when(rough, lambda: forms.suggest_ridge(predictor.mixture), unchanged)
-        suggested, shapes = suggested._replace(spline=spline, ridge=ridge), (curved, oblique)
-        return outcome._replace(suggested=suggested, flattery=flattery), (
-            (doubts, shapes, more),
-            (predictor, parameters),
-        )
+        suggested, shapes = forms.suggest_shapes(mixture, suggested, found.error, rough)
+        outcome = outcome._replace(suggested=suggested, flattery=flattery)
+        return outcome, ((doubts, shapes, more), (predictor, parameters))
 
     def step(search: _Search) -> _Search:
         nonlocal built
@@ -158,8 +149,8 @@ def _form(posterior: Posterior, turn: Any, given: Form, so_far: _Outcome) -> For
 @cold_jit
 def _outcome(
     form: Form, turn: Any, draws: Draws, parameters: dict, found: Check, many: bool
-) -> tuple[_Outcome, Bool[Array, " 2"], Bool[Array, ""]]:
-    """With whether the warps and the transform are worth a challenge, and whether it is noisy.
+) -> tuple[_Outcome, Bool[Array, " 2"]]:
+    """With whether the warps and the transform are worth a challenge.
 
     Noise in y reaches the latent scale by the transform's slope at each run, which biases the fit
     where the noise is large and the transform bends.
@@ -181,11 +172,7 @@ def _outcome(
     outcome = _Outcome(
         form, turn, with_findings(draws, found.findings), error, form, jnp.ones(()), noisy
     )
-    return (
-        outcome,
-        (doubts & (found.error > SMALL_ERROR)).at[0].max(folded),
-        noisy & (turn != UNEVEN_AGAIN),
-    )
+    return outcome, (doubts & (found.error > SMALL_ERROR)).at[0].max(folded)
 
 
 @cold_jit

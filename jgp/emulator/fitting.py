@@ -17,7 +17,7 @@ from jgp.emulator.tailoring import failure_problem, require_within
 from jgp.inference import BySize, Draws, Inference, Vecchia
 from jgp.inference.base import Starts
 from jgp.inference.diagnostics import FATAL, Status
-from jgp.model.posterior import MOST_ROWS, Posterior, unless_zero
+from jgp.model.posterior import MOST_ROWS, Posterior
 from jgp.model.preparation import prepare
 from jgp.model.runs import OPEN
 from jgp.prediction.building import build
@@ -72,7 +72,7 @@ def posterior_of(origin: Origin, options: Options) -> Posterior:
         options.allow_failed,
         options.stated_limits or OPEN,
     )
-    return posterior.shaped(*origin.found.values())
+    return posterior.shaped(**origin.found)
 
 
 def infer(
@@ -208,15 +208,10 @@ def _assemble_chosen(
     draws: Draws,
     built: Any = None,
 ) -> Fitted:
-    _, limits, *found = on_host(form)
-    kept: tuple[Any, ...] = (
-        limits,
-        *map(unless_zero, found),
-    )
-    origin = dataclasses.replace(origin, **dict(zip(origin.found, kept, strict=True)))
+    origin = dataclasses.replace(origin, **on_host(form).found)
     if built:
         return Fitted(origin, options, *on_host((draws, built[1])), built[0])
-    return assemble(origin, options, posterior.shaped(*kept), draws)
+    return assemble(origin, options, posterior.shaped(**origin.found), draws)
 
 
 def assemble(origin: Origin, options: Options, posterior: Posterior, draws: Draws) -> Fitted:

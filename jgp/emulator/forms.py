@@ -1,6 +1,7 @@
 """The forms that a model can take for given runs, and what in the runs suggests each."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jgp.kernels.categories import SIDES, Categorical
 from jgp.model import polynomial, ridge, spline, unevenness
 from jgp.model.likelihood import rows_of
 from jgp.model.neighbours import first_of, shuffled
-from jgp.model.posterior import Position, Posterior
+from jgp.model.posterior import Position, Posterior, is_present, unless_zero
 from jgp.model.runs import LEAST_BETWEEN, Runs
 from jgp.model.ties import first_equal
 from jgp.prediction.building import MOST_EXACT
@@ -23,6 +24,7 @@ from jgp.prediction.mixture import Mixture
 from jgp.priors import Prior
 from jgp.runtime.batching import member
 from jgp.runtime.compiling import cold_jit, hot_jit
+from jgp.runtime.loops import when
 from jgp.runtime.precision import detach, on_host
 
 Limits = Float[Array, " 2"]
@@ -49,8 +51,14 @@ class Form(NamedTuple):
     spline: Float[Any, "2 knots"] | None
     ridge: Float[Any, " d+2"] | None
 
+    @property
+    def found(self) -> dict[str, Any]:
+        """Those arguments by name, with None for a shape that is known to be absent."""
+        shapes = {name: unless_zero(getattr(self, name)) for name in self._fields[2:]}
+        return {"limits": self.limits, **shapes}
+
     def of(self, posterior: Posterior) -> Posterior:
-        return posterior.shaped(*self[1:]).pin(self.pinned)
+        return posterior.shaped(**self.found).pin(self.pinned)
 
 
 def given(posterior: Posterior) -> Form:
@@ -101,6 +109,18 @@ def suggest(mixture: Mixture, form: Form, error: Array) -> tuple[Form, Array, Bo
     return form, jnp.sqrt(flattery), worth
 
 
+def suggest_shapes(mixture: Mixture, form: Form, error: Array, wanted: Any) -> tuple[Form, tuple]:
+    """A spline and a ridge, if they are wanted and can apply, and whether each is worth a fit."""
+
+    def own(present: Any, search: Callable[[], tuple]) -> tuple:
+        unchanged = present, np.zeros((), bool)
+        return unchanged if present is None else when(wanted, search, unchanged)
+
+    curve, curved = own(form.spline, lambda: suggest_spline(mixture, error))
+    direction, oblique = own(form.ridge, lambda: suggest_ridge(mixture))
+    return form._replace(spline=curve, ridge=direction), (curved, oblique)
+
+
 @hot_jit
 def suggest_spline(
     mixture: Mixture, error: Array
@@ -125,10 +145,8 @@ def suggest_ridge(mixture: Mixture) -> tuple[Float[Array, " d+2"], Bool[Array, "
     found, squares = ridge.learn(fitted, runs.x, known, latent, runs.measured, starts)
     left = squares / (fitted.residual @ fitted.residual)
     evident = -jnp.sum(runs.measured) * jnp.log(left) > RIDGE_COST * (found[-1] + len(found))
-    again = runs.ridge is not None and jnp.any(runs.ridge)
-    return found, evident & (
-        left < jnp.minimum(_promising(runs), jnp.where(again, REFINED, 1.0))
-    ) & ~jnp.any(runs.censored)
+    needed = jnp.minimum(_promising(runs), jnp.where(is_present(runs.ridge), REFINED, 1.0))
+    return found, evident & (left < needed) & ~jnp.any(runs.censored)
 
 
 def _promising(runs: Runs) -> float:

@@ -94,12 +94,19 @@ class Posterior(Portable):
         """The posterior given the coordinates that are not NaN."""
         return Posterior(self.model, self.runs, self.prepared, self.units, pinned)
 
-    def shaped(self, limits: Any = None, *found: Any) -> "Posterior":
-        """With limits to the output, and then the `degrees`, `unevenness`, `spline` and `ridge`.
+    def shaped(
+        self,
+        limits: Any = None,
+        degrees: Any = None,
+        unevenness: Any = None,
+        spline: Any = None,
+        ridge: Any = None,
+    ) -> "Posterior":
+        """With what a fit found in the runs, as `Runs` describes it.
 
         Zeros change nothing, so where they can be read they are spared the work.
         """
-        degrees, unevenness, spline, ridge = map(unless_zero, found or [None] * 4)
+        degrees, unevenness, spline, ridge = map(unless_zero, (degrees, unevenness, spline, ridge))
         runs = self.runs if limits is None else _within(self.runs, limits)
         if degrees is not None or ridge is not None:
             runs = _with_terms(runs, degrees, ridge)
@@ -190,6 +197,11 @@ def possible(log_density: Scalar) -> Scalar:
 
 def unless_zero(found: Any) -> Any:
     return found if is_traced(found) or np.any(found) else None
+
+
+def is_present(found: Any) -> Bool[Array, ""]:
+    """Under a transformation, zeros stand for what the fit did not find."""
+    return jnp.any(0 if found is None else found)
 
 
 _within = cold_jit(Runs.within)

@@ -13,6 +13,7 @@ from jgp.kernels.pairs import Between
 from jgp.model.conditioning import NORMAL, Conditioned, variance_and_degrees
 from jgp.model.factorisation import cholesky
 from jgp.model.likelihood import rows_of
+from jgp.model.posterior import is_present
 from jgp.model.runs import Runs
 from jgp.prediction.marginals import Marginals, safe_root
 from jgp.prediction.student import Student
@@ -53,11 +54,13 @@ class Mixture(eqx.Module):
 
     def nugget_is_error(self) -> Bool[Array, ""]:
         """Whether the nugget of many runs may hold what the surface misses, rather than noise."""
+        if self.surprise is None:
+            return jnp.zeros((), bool)
         runs, unconfirmed = self.runs, self.runs.replicates is None
         slight = jnp.median(self.components.variance * self.components.nugget) < MISSED**2
-        patchy = unconfirmed and self.surprise is not None and self.surprise.floor < PATCHY
-        shaped = _present(runs.ridge) | _present(runs.unevenness) & unconfirmed
-        return _present(runs.spline) | shaped & slight | patchy
+        patchy = unconfirmed and self.surprise.floor < PATCHY
+        shaped = is_present(runs.ridge) | is_present(runs.unevenness) & unconfirmed
+        return is_present(runs.spline) | shaped & slight | patchy
 
     def moments(self, x: Float[Array, "m d"]) -> tuple[Table, ...]:
         """`Conditioned.moments` of each component, at points in the user's units."""
@@ -80,7 +83,7 @@ class Mixture(eqx.Module):
             return moments
         location, variance, noise = moments
         # For each term that the trend chose, one may have been missed.
-        variance *= 1 + (_present(self.runs.degrees) | _present(self.runs.ridge))
+        variance *= 1 + (is_present(self.runs.degrees) | is_present(self.runs.ridge))
         shift, stretch = (own[:, None] for own in self.surprise(unit, location.mean(1), without))
         if self.runs.replicates is not None:  # They measure the noise, and the scores are of means.
             return location, stretch**2 * variance, noise
@@ -209,8 +212,3 @@ class Mixture(eqx.Module):
         nothing = jnp.array(-1, chosen.dtype), jnp.zeros(len(x)), jnp.zeros((len(x), len(x)))
         draws = jax.lax.scan(draw, nothing, (chosen[order], noise[order]))[1]
         return draws[jnp.argsort(order)]
-
-
-def _present(found: Any) -> Bool[Array, ""]:
-    """Under a transformation, zeros stand for what the fit did not find."""
-    return jnp.any(0 if found is None else found)
