@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jgp.inference.base import Draws, Inference, Starts, following
 from jgp.inference.descent import Descent, begin, settle
@@ -17,10 +17,10 @@ from jgp.model.neighbours import first_of, shuffled
 from jgp.model.posterior import Position, Posterior, Scalar
 from jgp.model.runs import Runs
 from jgp.priors import Levels
-from jgp.runtime.batching import member
+from jgp.runtime.batching import member, select
 from jgp.runtime.checks import as_count
 from jgp.runtime.compiling import cold_jit, hot_jit
-from jgp.runtime.loops import iterate
+from jgp.runtime.loops import iterate, when
 from jgp.runtime.precision import detach, is_traced, on_host
 from jgp.runtime.spreading import spread, tabulate
 
@@ -36,6 +36,8 @@ STRIDE = 8.0  # posterior standard deviations in one unit of the last climb
 # reward without limit, and which no factorisation survives.
 WALL = 6.0
 FELT = 0.2  # of a typical run's variance given the earlier ones: the least nugget to start from
+SHORT, FAINT = 10.0, 1e-3  # θ and the nugget, from which a climb can find fine detail
+DISTINCT = 2.0  # in the log posterior: two climbs that end closer than this found the same peak
 LEAST_KEPT = 0.2  # of a typical draw's distance from the mode, if the approximation is to pass
 
 
@@ -82,8 +84,7 @@ class Vecchia(Inference):
             return found
         pilot, start = _with_levels_held(pilot, found.positions[0, 0])
         rough = self._surface(pilot, fixed.runs, start, SPARSE)
-        start = _with_nugget_felt(pilot, rough.counted, start, rough.parts(start)[1])
-        first = _climb(rough, start, np.eye(fixed.size), 0.3, progress)
+        first = _first_climb(rough, start, progress)
         surface = self._surface(pilot, fixed.runs, first.position, 1)
         root = _root(rough, first.position, surface.extent / rough.extent, progress)
         last = _climb(surface, first.position, STRIDE * on_host(root), 0.3, progress)
@@ -159,14 +160,41 @@ def _with_levels_held(pilot: Posterior, position: Position) -> tuple[Posterior, 
     return pilot, jnp.where(jnp.isnan(pilot.pinned), position, 0.0)
 
 
+def _first_climb(surface: _Surface, start: Position, progress: bool | None) -> Descent:
+    """The pilot's few runs can miss noise, and can take for noise the detail that many runs show.
+
+    So a climb that ends with noise is repeated from short ranges, and the better one is kept.
+    """
+
+    def starts(at: Position) -> tuple[Position, Position, Any]:
+        return on_host(_starts(surface.pilot, surface.counted, at, surface.parts(at)[1]))
+
+    def climb(at: Position) -> Descent:
+        return _climb(surface, at, np.eye(len(at)), 0.3, progress)
+
+    first = climb(starts(start)[0])
+    _, short, noisy = starts(first.position)
+    return when(noisy, lambda: on_host(_better(first, climb(short))), first)
+
+
 @cold_jit
-def _with_nugget_felt(
+def _starts(
     pilot: Posterior, counted: Runs, position: Position, statistics: Float[Array, "blocks 3"]
-) -> Position:
-    """The pilot can miss noise, and a nugget far below the runs' errors has no gradient."""
+) -> tuple[Position, Position, Bool[Array, ""]]:
+    """A position with a nugget large enough to have a gradient, one with short ranges, and
+    whether the nugget here is most of a typical run's variance given the earlier ones."""
     typical = jnp.exp(jnp.sum(statistics[:, 0]) / jnp.sum(counted.measured))
-    raised = pilot.placed(position, "nugget", FELT * typical)
-    return jnp.where(jnp.isnan(pilot.pinned), jnp.fmax(position, raised), position)
+    felt = jnp.fmax(position, pilot.placed(position, "nugget", FELT * typical))
+    short = pilot.placed(pilot.placed(0 * position, "theta", SHORT), "nugget", FAINT)
+    free, ranges = jnp.isnan(pilot.pinned), pilot.each_coordinate(lambda one: one.name == "theta")
+    noisy = jnp.any(free & (position > pilot.placed(position, "nugget", typical / 2)))
+    return jnp.where(free, felt, position), free * short, noisy & jnp.any(free & ranges)
+
+
+@cold_jit
+def _better(first: Descent, second: Descent) -> Descent:
+    kept = select(second.value < first.value - DISTINCT, second, first)
+    return kept._replace(evaluations=first.evaluations + second.evaluations)
 
 
 @hot_jit

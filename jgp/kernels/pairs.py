@@ -32,7 +32,7 @@ class _Folded(eqx.Module):
 
     def differences(self) -> Float[Array, "*d m n"]:
         below, above = self.below.differences(), self.above.differences()
-        return jnp.where(jnp.tri(*below.shape[-2:], dtype=bool), below, above)
+        return jnp.where(jnp.tri(below.shape[-2], below.shape[-1], dtype=bool), below, above)
 
 
 class Within(eqx.Module):
