@@ -18,6 +18,7 @@ from jgp.model.preparation import has_nugget
 from jgp.model.runs import Runs
 from jgp.model.unknowns import named
 from jgp.prediction.checking import standardised
+from jgp.prediction.detail import is_detailed
 from jgp.prediction.exact import Exact
 from jgp.prediction.local import Local
 from jgp.prediction.mixture import Mixture
@@ -135,7 +136,8 @@ def _with_surprise(mixture: Mixture) -> Mixture:
     slopes = jnp.exp(mixture.components.link.log_slope(runs.y[:, None])) * runs.scale
     each_run = (jnp.mean(table, axis=1) for table in (moments[0], scores, scales / slopes))
     surprise = Surprise.of(mixture.typical_kernel(), runs, *each_run)
-    return dataclasses.replace(mixture, surprise=surprise)
+    detailed = is_detailed(member(mixture.components, 0), runs, surprise.scores, surprise.counted)
+    return dataclasses.replace(mixture, surprise=surprise, detailed=detailed)
 
 
 def _censored(components: Conditioned, posterior: Posterior) -> tuple[Conditioned, Array]:

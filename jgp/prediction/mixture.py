@@ -30,7 +30,7 @@ PATCHY = 0.01  # True noise keeps more of the local variance the same everywhere
 class Mixture(eqx.Module):
     """K conditioned processes, stacked along a leading axis, with their weights.
 
-    With a `surprise`, their variance is local.
+    With a `surprise`, their variance is local, and `detailed` is what `is_detailed` found.
     """
 
     runs: Runs
@@ -38,6 +38,7 @@ class Mixture(eqx.Module):
     weights: Float[Array, " K"]
     student: Student
     surprise: Surprise | None = None
+    detailed: Bool[Array, ""] | None = None
 
     def map(self, function: Callable[[Conditioned], Any], columns: int) -> Any:
         """Apply a function that makes `columns` correlation vectors to every component."""
@@ -58,9 +59,9 @@ class Mixture(eqx.Module):
             return jnp.zeros((), bool)
         runs, unconfirmed = self.runs, self.runs.replicates is None
         slight = jnp.median(self.components.variance * self.components.nugget) < MISSED**2
-        patchy = unconfirmed and self.surprise.floor < PATCHY
+        unlike_noise = (self.surprise.floor < PATCHY) | is_present(self.detailed)
         shaped = is_present(runs.ridge) | is_present(runs.unevenness) & unconfirmed
-        return is_present(runs.spline) | shaped & slight | patchy
+        return is_present(runs.spline) | shaped & slight | unlike_noise & unconfirmed
 
     def moments(self, x: Float[Array, "m d"]) -> tuple[Table, ...]:
         """`Conditioned.moments` of each component, at points in the user's units."""

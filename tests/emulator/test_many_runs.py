@@ -79,6 +79,20 @@ def test_a_jump_in_one_place_leaves_the_other_intervals_narrow():
     assert validation.coverage > 0.88
 
 
+@pytest.mark.parametrize("noise", [0.0, 0.15])
+def test_the_error_on_the_edge_of_a_plateau_is_the_surfaces_and_noise_is_not(noise):
+    def gaps(x):
+        return np.hypot(x[:, 0] - 0.45, x[:, 1] - 0.55) - 0.3
+
+    y = (gaps(X[:400]) < 0) + 0.2 * X[:400, 0] + noise * np.random.default_rng(0).normal(size=400)
+    emulator, truth = jgp.fit(X[:400], y, bounds=SQUARE), gaps(NEW) < 0
+    prediction = emulator.predict(NEW, include_nugget=False)
+    low, high = np.asarray(prediction.interval()) - 0.2 * NEW[:, 0]
+    assert np.mean((low <= truth) & (truth <= high)) > 0.88
+    assert np.median(prediction.std[np.abs(gaps(NEW)) < 0.02]) > 0.15
+    assert np.median(prediction.std[np.abs(gaps(NEW)) > 0.12]) < 0.1
+
+
 def test_a_steep_curve_of_a_smooth_function_is_straightened(tmp_path):
     """A half turn about the centre of the square changes its sign, so its mean is 0."""
 
@@ -132,6 +146,31 @@ def test_noise_is_found_where_the_first_few_runs_cannot_tell_it():
     clean = np.einsum("ij,jk,ik->i", x - 0.5, couplings, x - 0.5)
     emulator = jgp.fit(x, clean / clean.std() + 0.3 * random.normal(size=500))
     assert np.median(emulator.noise_std(random.random((64, 15)))) == pytest.approx(0.3, rel=0.3)
+
+
+def test_a_staircase_across_the_axes_is_not_taken_for_a_slope_with_noise():
+    """A slope misses steps of 1 by 1/√12."""
+
+    def stairs(x):
+        return np.floor(4 * x[:, 0] + 2 * x[:, 1]) + x[:, 2] ** 2
+
+    x, new = np.split(CUBE, [600])
+    plain = dataclasses.replace(jgp.PRESETS["auto"].model, self_check=False)
+    emulator = jgp.fit(x, stairs(x), bounds=[(0, 1)] * 6, model=plain, inference=Vecchia())
+    assert np.std(emulator.predict(new).mean - stairs(new)) < 0.8 / 12**0.5
+
+
+@pytest.mark.parametrize("is_noise", [False, True])
+def test_ripples_finer_than_the_runs_are_told_from_noise(is_noise):
+    """The ripples and the noise have the same size, and only the ripples are the surface's."""
+    random = np.random.default_rng(0)
+    waves, smooth = 25 * random.normal(size=(3, 12)), np.sum(CUBE[:, :3] ** 2, axis=1)
+    truth = smooth + (0 if is_noise else 0.2 * np.cos(CUBE[:, :3] @ waves).sum(axis=1) / 6**0.5)
+    y = truth + is_noise * 0.2 * random.normal(size=len(truth))
+    emulator = jgp.fit(CUBE[:600], y[:600], bounds=[(0, 1)] * 6)
+    low, high = emulator.predict(CUBE[600:], include_nugget=False).interval()
+    assert np.mean((low <= truth[600:]) & (truth[600:] <= high)) > 0.88
+    assert (np.median(high - low) < 0.4) == is_noise
 
 
 def test_replicates_cost_as_their_sites_and_tell_uneven_noise():
