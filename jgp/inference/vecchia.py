@@ -19,7 +19,7 @@ from jgp.model.runs import Runs
 from jgp.priors import Levels
 from jgp.runtime.batching import member, select
 from jgp.runtime.checks import as_count
-from jgp.runtime.compiling import cold_jit, hot_jit
+from jgp.runtime.compiling import Jitted, cold_jit, hot_jit
 from jgp.runtime.loops import iterate, when
 from jgp.runtime.precision import detach, is_traced, on_host
 from jgp.runtime.spreading import spread, tabulate
@@ -137,14 +137,23 @@ class _Surface(NamedTuple):
         return len(self.blocks.y)
 
     def __call__(self, position: Position) -> tuple[Scalar, Position]:
-        """Its value and gradient."""
-        return on_host(_total(self.pilot, self.counted, position, *self.parts(position)))
+        """Its value and gradient.
 
-    def parts(self, position: Position) -> tuple[Float[Any, "blocks 3 p"], Float[Any, "blocks 3"]]:
+        The statistics come first, to give their weights. A second pass for the gradient of that
+        one sum is quicker than the gradients of all three would be.
+        """
+        summary = self.statistics(position)
+        value, (gradient, weights) = on_host(_depth(self.pilot, self.counted, position, summary))
+        return value, gradient + self._summed(_slope, position, weights)
+
+    def statistics(self, position: Position) -> Float[Any, " 3"]:
+        return self._summed(_statistics, position)
+
+    def _summed(self, function: Jitted, *arguments: Any) -> Any:
         """The blocks are the unit of work, so they spread over cores."""
         _, rows, inputs = self.blocks.x.shape
-        shared = self.pilot, position, self.own
-        return spread(_linearised, shared, self.blocks, 8 * rows**2 * (8 + 4 * inputs))
+        shared = self.pilot, self.own, *arguments
+        return spread(function, shared, self.blocks, 8 * rows**2 * (8 + 4 * inputs)).sum(axis=0)
 
 
 @cold_jit
@@ -167,7 +176,7 @@ def _first_climb(surface: _Surface, start: Position, progress: bool | None) -> D
     """
 
     def starts(at: Position) -> tuple[Position, Position, Any]:
-        return on_host(_starts(surface.pilot, surface.counted, at, surface.parts(at)[1]))
+        return on_host(_starts(surface.pilot, surface.counted, at, surface.statistics(at)))
 
     def climb(at: Position) -> Descent:
         return _climb(surface, at, np.eye(len(at)), 0.3, progress)
@@ -179,11 +188,11 @@ def _first_climb(surface: _Surface, start: Position, progress: bool | None) -> D
 
 @cold_jit
 def _starts(
-    pilot: Posterior, counted: Runs, position: Position, statistics: Float[Array, "blocks 3"]
+    pilot: Posterior, counted: Runs, position: Position, summary: Float[Array, " 3"]
 ) -> tuple[Position, Position, Bool[Array, ""]]:
     """A position with a nugget large enough to have a gradient, one with short ranges, and
     whether the nugget here is most of a typical run's variance given the earlier ones."""
-    typical = jnp.exp(jnp.sum(statistics[:, 0]) / jnp.sum(counted.measured))
+    typical = jnp.exp(summary[0] / jnp.sum(counted.measured))
     felt = jnp.fmax(position, pilot.placed(position, "nugget", FELT * typical))
     short = pilot.placed(pilot.placed(0 * position, "theta", SHORT), "nugget", FAINT)
     free, ranges = jnp.isnan(pilot.pinned), pilot.each_coordinate(lambda one: one.name == "theta")
@@ -209,25 +218,26 @@ def _blocks(
 
 
 @hot_jit
-def _linearised(
-    pilot: Posterior, position: Position, own: Float[Array, "size 0"], block: Runs
-) -> tuple[Float[Array, "3 p"], Float[Array, " 3"]]:
-    def twice(position: Position) -> tuple[Array, Array]:
-        return (block_statistics(pilot.model_at(position), block, len(own)),) * 2
+def _statistics(
+    pilot: Posterior, own: Float[Array, "size 0"], position: Position, block: Runs
+) -> Float[Array, " 3"]:
+    return block_statistics(pilot.model_at(position), block, len(own))
 
-    return jax.jacrev(twice, has_aux=True)(position)
+
+@hot_jit
+def _slope(
+    pilot: Posterior, own: Float[Array, "size 0"], position: Position, weights: Array, block: Runs
+) -> Position:
+    return jax.grad(lambda at: weights @ _statistics.function(pilot, own, at, block))(position)
 
 
 @cold_jit
-def _total(
-    pilot: Posterior,
-    counted: Runs,
-    position: Position,
-    slopes: Float[Array, "blocks 3 p"],
-    values: Float[Array, "blocks 3"],
-) -> tuple[Scalar, Position]:
-    def depth(at: Position) -> Scalar:
-        summary = jnp.sum(values + slopes @ (at - position), axis=0)
+def _depth(
+    pilot: Posterior, counted: Runs, position: Position, summary: Float[Array, " 3"]
+) -> tuple[Scalar, tuple[Position, Float[Array, " 3"]]]:
+    """The negative log posterior, and its gradients in the position and in the statistics."""
+
+    def depth(at: Position, summary: Array) -> Scalar:
         height = from_statistics(pilot.model_at(at), counted, summary) + pilot.log_prior(at)
         return len(counted.y) * jnp.sum(jax.nn.relu(jnp.abs(at) - walls) ** 2) - height
 
@@ -235,7 +245,7 @@ def _total(
         lambda one: WALL * one.prior.spread if one.name == "warp" else 1e9
     )
 
-    return jax.value_and_grad(depth)(position)
+    return jax.value_and_grad(depth, (0, 1))(position, summary)
 
 
 def _climb(
