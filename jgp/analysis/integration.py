@@ -77,7 +77,10 @@ class Integral(Portable):
         if is_traced(self) or np.ndim(self.mass):
             return "Integral(...)"
         failing = f"; runs fail in {self.failed_share:.0%} of it" if self.failed_share else ""
-        return f"Integral({self.value:.8g} ± {self.std_error:.2g}, mean {self.mean:.8g}{failing})"
+        value, error = float(self.value), float(self.std_error)
+        # Rounding must be small beside the error that is printed with the value.
+        digits = 8 + sum(abs(value) > error * 10**power for power in range(6, 15))
+        return f"Integral({value:.{digits}g} ± {error:.2g}, mean {self.mean:.{digits}g}{failing})"
 
 
 def over_box(predictor: Predictor, box: Float[Array, "d 2"]) -> Integral:

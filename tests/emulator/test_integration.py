@@ -123,3 +123,10 @@ def test_the_integral_is_differentiable_in_y():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(jgp.InputError, match=message):
         known().integrate(**arguments)
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e6, 1e10])
+def test_the_printed_integral_is_not_rounded_beyond_its_error(offset):
+    integral = jgp.fit(SITES, offset + np.sin(np.pi * SITES), "sqexp-emp", [0, 1]).integrate()
+    printed = float(repr(integral).removeprefix("Integral(").split()[0])
+    assert abs(printed - integral.value) < integral.std_error / 10
