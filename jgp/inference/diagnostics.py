@@ -62,7 +62,8 @@ ADVICE = {
     ),
     Status.POOR_APPROXIMATION: (
         "The normal approximation is poor{tail}. "
-        "Sample instead, with inference=jgp.inference.MCMC()."
+        "Sample instead, with inference=jgp.inference.MCMC(). That is too slow with over about a "
+        "thousand runs, so there go by what validate() measures."
     ),
     Status.POOR_PREDICTION: (
         "It predicts little better than the mean of the runs: its error is {error:.0%} of theirs. "
