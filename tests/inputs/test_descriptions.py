@@ -92,7 +92,7 @@ def test_a_plain_input_that_looks_otherwise_gets_a_hint(column, message):
 @pytest.mark.slow
 def test_an_integrator_takes_the_measure():
     ranges = {name: RANGES[name] for name in ("rate", "blades")}
-    result = jgp.integrate(lambda x: np.log10(x["rate"]) + x["blades"] ** 2, ranges, 200)
+    result = jgp.integrate(lambda x: np.log10(x["rate"]) + x["blades"] ** 2, ranges, 1000)
     assert result.value == pytest.approx(-2 + 13.5, abs=0.02)
 
 
