@@ -1,4 +1,4 @@
-"""Every method's accuracy and coverage against its time, from the rows of `emulation.py`."""
+"""Every method's accuracy and coverage against its time, from the rows of `scorecard.py`."""
 
 from pathlib import Path
 
@@ -7,6 +7,7 @@ import pandas as pd
 LABELS = {
     "auto": "jgp",
     "fast": 'jgp, "fast"',
+    "sklearn": "scikit-learn, one start",
     "sklearn-gauss": "scikit-learn, Gaussian",
     "sklearn-matern52": "scikit-learn, Matérn",
     "sklearn-noisy-matern52": "scikit-learn, Matérn and noise",
@@ -17,13 +18,13 @@ LABELS = {
     "smt-gauss": "SMT",
     "numpyro-gauss": "NumPyro's example",
 }
-MARKERS = "osv^<DdPX*h"
+MARKERS = "osp>v^<DdPX*"
 
 
 def standings(rows: pd.DataFrame) -> pd.DataFrame:
     """Over the problems: each method's error over the least of any method, and its seconds."""
-    medians = rows.groupby(["method", "problem"], sort=False).median(numeric_only=True)
-    ratios = medians["nrmse"] / medians["nrmse"].groupby("problem").transform("min")
+    medians = rows.groupby(["method", "case"], sort=False).median(numeric_only=True)
+    ratios = medians["error"] / medians["error"].groupby("case").transform("min")
     each = rows.groupby("method", sort=False)
     return pd.DataFrame(
         {
@@ -32,7 +33,7 @@ def standings(rows: pd.DataFrame) -> pd.DataFrame:
             "worst": ratios.groupby("method").max(),
             "coverage": each["coverage"].mean(),
             "least": medians["coverage"].groupby("method").min(),
-            "failed": each["nrmse"].size() - each["nrmse"].count(),
+            "failed": each["error"].size() - each["error"].count(),
         }
     ).reindex([method for method in LABELS if method in each.groups])
 
@@ -53,7 +54,7 @@ def draw(table: pd.DataFrame, path: Path) -> None:
     errors.minorticks_off()
     coverages.set(title="Coverage of 95% intervals", ylim=(None, 1))
     for axes in errors, coverages:
-        axes.set(xscale="log", xlabel="Seconds to fit and predict, once compiled")
+        axes.set(xscale="log", xlabel="Seconds to fit, once compiled")
         axes.xaxis.set_major_formatter("{x:g}")
     errors.yaxis.set_major_formatter("{x:g}")
     figure.legend(*errors.get_legend_handles_labels(), loc="outside right center", frameon=False)

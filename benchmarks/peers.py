@@ -8,14 +8,16 @@ import numpy as np
 Predictor = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def scikit_learn(x: np.ndarray, y: np.ndarray, order: float, noisy: bool = False) -> Predictor:
+def scikit_learn(
+    x: np.ndarray, y: np.ndarray, order: float, noisy: bool = False, restarts: int = 2
+) -> Predictor:
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
     kernel = kernels.ConstantKernel() * kernels.Matern(np.ones(x.shape[1]), (1e-2, 1e2), order)
     if noisy:
         kernel += kernels.WhiteKernel(1e-3, (1e-10, 1))
     regressor = GaussianProcessRegressor(
-        kernel, n_restarts_optimizer=2, normalize_y=True, random_state=0
+        kernel, n_restarts_optimizer=restarts, normalize_y=True, random_state=0
     )
     return functools.partial(regressor.fit(x, y).predict, return_std=True)
 
@@ -71,6 +73,7 @@ def numpyro(x: np.ndarray, y: np.ndarray) -> Predictor:
 
 
 PEERS = {
+    "sklearn": functools.partial(scikit_learn, order=2.5, noisy=True, restarts=0),
     "sklearn-gauss": functools.partial(scikit_learn, order=np.inf),
     "sklearn-matern52": functools.partial(scikit_learn, order=2.5),
     "sklearn-noisy-matern52": functools.partial(scikit_learn, order=2.5, noisy=True),

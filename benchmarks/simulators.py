@@ -1,8 +1,6 @@
 """The emulation problems: each maps a repeat's number to training and test runs."""
 
-import csv
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -45,48 +43,10 @@ def standard(problem: problems.Problem, runs: int) -> Case:
 
 
 def formulas() -> dict[str, Case]:
-    sizes = [("borehole", 80), ("currin", 20), ("otl", 60), ("piston", 70)]
-    sizes += [("wing_weight", 100), ("ishigami", 60), ("robot_arm", 80), ("friedman", 50)]
-    return {
-        f"{name}-{runs}": standard(getattr(problems, {"otl": "otl_circuit"}.get(name, name)), runs)
-        for name, runs in [*sizes, ("cusp", 40)]
-    }
-
-
-def data(folder: Path) -> dict[str, Case]:
-    """Real runs, from the folder that docs/benchmarks.md describes."""
-
-    def read(name: str) -> tuple[np.ndarray, np.ndarray]:
-        with (folder / f"{name}.csv").open() as file:
-            header, *rows = csv.reader(file)
-        cells = np.array(rows)
-        return cells[:, 0], cells[:, header[0] == "set" :].astype(float)
-
-    def divide(x: np.ndarray, y: np.ndarray, training: np.ndarray) -> Split:
-        x = (x - x.min(0)) / np.ptp(x, axis=0)
-        return Split(x[training], y[training], x[~training], y[~training])
-
-    def choose(allowed: np.ndarray, count: int, repeat: int) -> np.ndarray:
-        rows = np.random.default_rng(repeat).choice(np.flatnonzero(allowed), count, replace=False)
-        return np.isin(np.arange(len(allowed)), rows)
-
-    def nilson_kuusk(repeat: int) -> Split:
-        sets, runs = read("nilson_kuusk")
-        return divide(runs[:, :5], runs[:, 5], choose(sets == "lhd150", 100, repeat))
-
-    def volcano(repeat: int) -> Split:
-        _, runs = read("volcano")
-        return divide(runs[:, :2], np.sqrt(runs[:, 2]), choose(np.ones(32, bool), 25, repeat))
-
-    def diamond(repeat: int) -> Split:
-        sets, runs = read("diamond")
-        return divide(runs[:, :13], runs[:, 13 + repeat % 5], sets == "train")
-
-    def irsn(repeat: int) -> Split:
-        sets, runs = read("irsn5d")
-        return divide(runs[:, :5], runs[:, 5], sets == "train")
-
-    return {case.__name__: case for case in (nilson_kuusk, volcano, diamond, irsn)}
+    """Standard test functions, which were in view during tuning."""
+    sizes = [("currin", 20), ("friedman", 50), ("otl_circuit", 60), ("borehole", 80)]
+    sizes += [("robot_arm", 80), ("borehole", 200), ("borehole", 1000)]
+    return {f"{name}-{runs}": standard(getattr(problems, name), runs) for name, runs in sizes}
 
 
 def path(smoothness: float, ranges: list[float], seed: int) -> Simulator:

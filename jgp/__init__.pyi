@@ -19,9 +19,11 @@ from .emulator.emulator import Emulator as Emulator
 from .emulator.joint import JointEmulator as JointEmulator
 from .emulator.making import fit as fit
 from .emulator.making import load as load
+from .emulator.paths import Paths as Paths
 from .emulator.presets import PRESETS as PRESETS
 from .emulator.several import Emulators as Emulators
 from .emulator.several import Predictions as Predictions
+from .emulator.surrogate import Surrogate as Surrogate
 from .inference.diagnostics import Status as Status
 from .model.model import Model as Model
 from .model.preparation import log_posterior as log_posterior

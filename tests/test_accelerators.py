@@ -72,15 +72,21 @@ def test_the_rounds_of_a_fit_send_nothing_to_the_device(monkeypatch):
 
 @pytest.mark.slow
 def test_the_command_finds_that_the_vectorised_layout_agrees_with_the_cpu(capsys):
-    assert main(["check-device", "--json"]) == 0
+    assert main(["check-device", "--json", "--allow-cpu"]) == 0
     rows = json.loads(capsys.readouterr().out)
     assert [task for task, row in rows.items() if row["agrees"]] == ["fit", "study", "ASSIA"]
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="There is an accelerator.")
+def test_the_command_fails_when_jax_has_fallen_back_to_the_cpu(capsys):
+    assert main(["check-device"]) == 1
+    assert "found no GPU" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("value", [1.3, np.nan])
 def test_the_command_fails_on_a_device_that_disagrees(value, monkeypatch, capsys):
     cpu = {"values": [1.0, 1.0], "tolerances": [0.2, 0.2], "seconds": [2.0, 1.0]}
     row = devices._row("fit", cpu | {"values": [1.0, value]}, cpu)
-    monkeypatch.setattr(devices, "compare", lambda: [row])
+    monkeypatch.setattr(devices, "compare", lambda allow_cpu: [row])
     assert main(["check-device"]) == 1
     assert "disagrees with the CPU on" in capsys.readouterr().err

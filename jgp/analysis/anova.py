@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from jgp.model.links import Link
 from jgp.model.runs import Runs
 from jgp.model.trend import ConstantTrend, KnownMean
-from jgp.prediction.paths import Paths
+from jgp.prediction.paths import GridPaths
 
 Lines = Float[Array, "d P q"]
 """For each input and each of P points, values as that input alone runs through its q nodes."""
@@ -29,7 +29,7 @@ class Anova(NamedTuple):
 
 
 def decompose(
-    path: Paths,
+    path: GridPaths,
     link: Link,
     runs: Runs,
     grid: Float[Array, "d q"],
@@ -74,7 +74,7 @@ def decompose(
 
 
 def lines_of(
-    path: Paths, runs: Runs, grid: Float[Array, "d q"], points: Int[Array, "d P"]
+    path: GridPaths, runs: Runs, grid: Float[Array, "d q"], points: Int[Array, "d P"]
 ) -> Lines:
     factors = jnp.take_along_axis(path.tables, points[..., None], axis=1)
     process = jnp.einsum("jpr,jqr->jpq", _others(factors), path.tables * path.weights)
@@ -114,7 +114,7 @@ def covariances(
 
 
 def _exact_effects(
-    path: Paths, masses: Float[Array, "d q"]
+    path: GridPaths, masses: Float[Array, "d q"]
 ) -> tuple[Float[Array, "d q"], Float[Array, "d d q q"]]:
     """Each input's effect, and each pair's. Entry (j, k, b, a) has j at node a and k at node b."""
     integrals = jnp.einsum("jq,jqr->jr", masses, path.tables)

@@ -18,7 +18,7 @@ from jgp.inference.diagnostics import MOST_SUSPECTS, Findings
 from jgp.inputs.description import Kinds
 from jgp.model.basis import Scales
 from jgp.prediction.joint import DEGREES, Joint, JointPrediction
-from jgp.prediction.paths import Paths
+from jgp.prediction.paths import GridPaths
 from jgp.prediction.predictor import Surfaces
 from jgp.runtime.batching import stacked
 from jgp.runtime.checks import as_probability, generator
@@ -237,6 +237,6 @@ _paths = hot_jit(lambda surfaces, grid: surfaces.on(grid))
 
 
 @hot_jit
-def _lines(surfaces: Surfaces, paths: Paths, index: Any, grid: Array, points: Array) -> Array:
-    path = Paths(paths.tables, paths.weights[index], paths.trend[index])
+def _lines(surfaces: Surfaces, paths: GridPaths, index: Any, grid: Array, points: Array) -> Array:
+    path = GridPaths(paths.tables, paths.weights[index], paths.trend[index])
     return surfaces.link.inverse(lines_of(path, surfaces.runs, grid, points))

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jgp.analysis.anova import Anova, decompose
 from jgp.inputs.description import Kinds, rule_of
 from jgp.model.domain import Domain
-from jgp.prediction.paths import Paths
+from jgp.prediction.paths import GridPaths
 from jgp.prediction.predictor import Predictor, Surfaces
 from jgp.runtime.batching import batch_map
 from jgp.runtime.checks import as_probability, generator
@@ -145,7 +145,7 @@ def _analyse(
     spread = surfaces.spread(jnp.take_along_axis(grid, points[0], axis=1).T)
 
     def one_path(own: tuple[Array, Array, Array]) -> Anova:
-        path = Paths(tables, *own[:2])
+        path = GridPaths(tables, *own[:2])
         return decompose(path, surfaces.link, surfaces.runs, grid, masses, own[2], spread)
 
     return batch_map(one_path, (weights, trend, points), 32 * points[0].size * tables.shape[-1])

@@ -56,7 +56,7 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     "--preset": {"default": "auto", "help": "auto (the default), fast, or a paper's method"},
     "--save": {"metavar": "FILE", "help": "where to keep the emulator"},
     "--report": {"metavar": "FILE", "help": "where to draw the figures: .pdf, .png, .svg"},
-    "--force": {"action": "store_true", "help": "let --save and --report replace any file"},
+    "--force": {"action": "store_true", "help": "replace a file of any kind"},
     "--skip-failed": {
         "action": "store_true",
         "help": "leave out runs whose output is missing, or a stand-in such as -9999",
@@ -89,6 +89,8 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
         "help": "the probability of the intervals (default: 0.95)",
     },
     "--key": {"type": _whole(0, 2**32 - 1), "default": 0, "help": "the random seed (default: 0)"},
+    "file": {"metavar": "FILE", "help": "NAME.onnx, or NAME.py for Python that needs only NumPy"},
+    "--allow-cpu": {"action": "store_true", "help": "go on with no accelerator, as a rehearsal"},
     "--json": {"action": "store_true", "help": "write JSON"},
 }
 _READING: dict[str, dict[str, Any]] = {
@@ -126,7 +128,11 @@ _COMMANDS = {
         "emulator table --output --std --ranges --unknown-noise --discrepancy --draws --report "
         "--force --level --key",
     ),
-    "check-device": ("compare a GPU with the CPU, in results and in time", ""),
+    "export": (
+        "write an emulator's mean as a function that runs without jgp",
+        "emulator file --output --force",
+    ),
+    "check-device": ("compare a GPU with the CPU, in results and in time", "--allow-cpu"),
 }
 
 

@@ -174,10 +174,25 @@ def integrate(options: Namespace) -> None:
     _print_columns(dict(zip(names, zip(*rows, strict=True), strict=True)), options)
 
 
+def export(options: Namespace) -> None:
+    from jgp.emulator.surrogate import writer_for
+
+    writer_for(options.file)
+    check_destinations(options, options.emulator)
+    saved = open_emulators(options.emulator, options.output)
+    is_single = isinstance(saved, jgp.Emulators) and len(saved) == 1
+    surrogate = (saved[0] if is_single else saved).surrogate()
+    surrogate.export(options.file)
+    if options.json:
+        print_json(records.surrogate_record(surrogate))
+    else:
+        print(surrogate)
+
+
 def check_device(options: Namespace) -> None:
     from jgp.cli.devices import compare
 
-    rows = compare()
+    rows = compare(options.allow_cpu)
     if options.json:
         print_json({row["task"]: row for row in rows})
     else:

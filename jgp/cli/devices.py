@@ -52,8 +52,19 @@ def _measure() -> dict[str, dict[str, Any]]:
     return {"fit": _timed(_fit), "study": _timed(_study), "ASSIA": _timed(_assia)}
 
 
-def compare() -> list[dict[str, Any]]:
+def require_accelerator(remedy: str) -> None:
+    """JAX turns to the CPU when it cannot use a GPU, with at most a line in its log."""
+    if jax.default_backend() == "cpu":
+        raise jgp.FitError(
+            "JAX found no GPU, and is running on the CPU. Install the extra 'cuda', check that "
+            f"nvidia-smi sees the card, and that JAX_PLATFORMS does not exclude it. {remedy}"
+        )
+
+
+def compare(allow_cpu: bool) -> list[dict[str, Any]]:
     """A row for each task. Only a process of its own keeps all of the reference on the CPU."""
+    if not allow_cpu:
+        require_accelerator("To rehearse the check on the CPU, give --allow-cpu.")
     with jgp.batch_memory(memory_budget() or ACCELERATOR_BYTES):
         found = _measure()
     command, environment = [sys.executable, "-m", __name__], os.environ | {"JAX_PLATFORMS": "cpu"}

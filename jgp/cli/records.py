@@ -1,9 +1,12 @@
 """Results as the fields of the commands' JSON."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from jgp.emulator.surrogate import Surrogate
 
 
 def fit_record(emulator: Any, evidence: Any, verdict: Any) -> dict[str, Any]:
@@ -25,6 +28,13 @@ def fit_record(emulator: Any, evidence: Any, verdict: Any) -> dict[str, Any]:
         "validation": evidence.validation and validation_record(evidence.validation),
         "verdict": {**verdict._asdict(), "shares": shares},
     }
+
+
+def surrogate_record(surrogate: "Surrogate") -> dict[str, dict[str, float]]:
+    names = "error", "largest_error", "relative_error"
+    rows = np.column_stack([getattr(surrogate, name) for name in names])
+    each = zip(surrogate.output_names, rows, strict=True)
+    return {output: dict(zip(names, row, strict=True)) for output, row in each}
 
 
 def validation_record(validation: Any) -> dict[str, Any]:

@@ -4,8 +4,9 @@ import dataclasses
 import os
 from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jgp.analysis import integration, sensitivity, validation
 from jgp.analysis.integration import Integral
@@ -13,25 +14,23 @@ from jgp.analysis.sensitivity import Sensitivity
 from jgp.analysis.validation import Validation
 from jgp.emulator import export, refitting, saving
 from jgp.emulator.fitted import Fitted
+from jgp.emulator.paths import Paths
 from jgp.emulator.summary import summarise
+from jgp.emulator.surrogate import Surrogate, surrogate_of
 from jgp.inputs.description import Kinds, at_probabilities, is_described, rule_of
 from jgp.inputs.distributions import as_measure
 from jgp.prediction import pointwise
 from jgp.prediction.averages import sobol_probabilities
+from jgp.prediction.functions import MOST_JOINT, Functions
 from jgp.prediction.pointwise import Prediction
 from jgp.runtime.checks import KeyLike, as_count, as_key
 from jgp.runtime.errors import InputError
 from jgp.runtime.names import by_input
-from jgp.runtime.precision import in_float64, is_traced, public_arrays
+from jgp.runtime.precision import in_float64, is_traced, noting_derivatives, public_arrays
 
 
 class Emulator(Fitted):
-    """A simulator's posterior given its runs: an immutable pytree, made by `jgp.fit`.
-
-    Attributes:
-        draws: each parameter by name, shaped (chains, draws) or (chains, draws, d), on the
-            papers' scales, for inputs scaled to [0, 1].
-    """
+    """A simulator's posterior given its runs: an immutable pytree, made by `jgp.fit`."""
 
     @in_float64
     def predict(self, x: ArrayLike, *, include_nugget: bool = True) -> Prediction:
@@ -47,11 +46,30 @@ class Emulator(Fitted):
     def sample(
         self, key: KeyLike, x: ArrayLike, count: int = 1, *, include_nugget: bool = True
     ) -> Float[Array, "count m"]:
-        """Joint draws of the output at the rows of x. Time grows as the cube of their number."""
+        """Joint draws of the output at the rows of x. At over 2,048 they come from `paths`."""
         points, count = self.as_points(x), as_count(count, "count")
+        if len(points) > MOST_JOINT:
+            key, noise_key = jax.random.split(as_key(key))
+            functions = self._functions(key, count, include_nugget)
+            return functions.outputs(points, noise_key if include_nugget else None)
         return self._predictor.sample(
             as_key(key), points, count, self._counts_nugget(include_nugget)
         )
+
+    @in_float64
+    def paths(self, key: KeyLike, count: int = 1) -> Paths:
+        """Functions drawn from the posterior, which can be called anywhere, and differentiated."""
+        return Paths(self._inputs, self._functions(as_key(key), count))
+
+    def _functions(self, key: PRNGKeyArray, count: int, include_nugget: bool = False) -> Functions:
+        self.require_single()
+        missed = False if include_nugget else self._counts_nugget(False)
+        return Functions.draw(self._predictor, key, as_count(count, "count"), missed)
+
+    @in_float64
+    def surrogate(self) -> Surrogate:
+        """The mean as one compact function: far quicker than `predict`, and fit to export."""
+        return surrogate_of([self], self.predict, (self.output_name,), ())
 
     @public_arrays
     def noise_std(self, x: ArrayLike) -> Float[Array, " m"]:
@@ -177,6 +195,7 @@ class Emulator(Fitted):
         points = at_probabilities(kinds, sobol_probabilities(len(kinds))[:2048])
         return self.failure_probability(points).mean()
 
+    @noting_derivatives
     @in_float64
     def update(
         self,

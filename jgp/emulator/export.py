@@ -12,18 +12,22 @@ def to_arviz(emulator: Fitted) -> Any:
 
     ArviZ weights draws equally, so `sample_stats` carries their `log_weight`.
     """
+    draws = emulator.draws
     groups: dict[str, Any] = {
-        "posterior": {name: np.asarray(values) for name, values in emulator.draws.items()},
+        "posterior": {name: np.asarray(values) for name, values in draws.items()},
         "sample_stats": {"log_weight": np.asarray(emulator.sampled.log_weights)},
         "observed_data": {"y": np.asarray(emulator.y)},
         "constant_data": {"x": np.asarray(emulator.x)},
     }
-    dims = {name: ["input"] for name, values in emulator.draws.items() if values.ndim == 3}
+    dims = {name: ["input"] for name, values in draws.items() if values.ndim == 3}
     labels: dict[str, Any] = {
         "coords": {"input": list(emulator.input_names)},
         "dims": {**dims, "y": ["run"], "x": ["run", "input"]},
     }
-    return from_groups(groups, **labels)
+    found = from_groups(groups, **labels)
+    if caution := emulator.diagnostics.caution():
+        found.posterior.attrs["caution"] = caution
+    return found
 
 
 def from_groups(groups: dict[str, Any], **labels: Any) -> Any:

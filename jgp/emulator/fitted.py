@@ -13,6 +13,7 @@ from jgp.inference import Diagnostics, Draws, Inference
 from jgp.inference.diagnostics import FATAL
 from jgp.inputs.description import Kinds, as_kinds, read_points
 from jgp.inputs.kinds import Category, Kind, Range
+from jgp.model.domain import Domain
 from jgp.model.model import Model
 from jgp.model.preparation import as_runs
 from jgp.model.replicates import Sites
@@ -21,7 +22,7 @@ from jgp.prediction.local import Local
 from jgp.prediction.mixture import Mixture
 from jgp.runtime.checks import as_bounds, as_floats
 from jgp.runtime.compiling import cold_jit
-from jgp.runtime.errors import FitError, InputError
+from jgp.runtime.errors import FitError, InputError, warn
 from jgp.runtime.names import Names, by_input, values_of
 from jgp.runtime.pickling import Portable
 from jgp.runtime.precision import is_traced, public_arrays, require_float64
@@ -73,13 +74,46 @@ class Options(Settings):
     by_name: bool = False
 
 
+class Inputs(eqx.Module):
+    """What new points must be like. It serves whatever is made from a fit, too.
+
+    Attributes:
+        given: the inputs' names, if the user gave any.
+        confined: whether the kernel is valid only inside the bounds.
+    """
+
+    domain: Domain
+    given: Names = eqx.field(static=True)
+    confined: bool = eqx.field(static=True)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.given or tuple(f"x{index + 1}" for index in range(self.domain.active.shape[-1]))
+
+    def read(self, x: ArrayLike, name: str = "x", outside: bool = False) -> Float[Array, "m d"]:
+        """See `Fitted.as_points`."""
+        domain = self.domain
+        points = read_points(x, name, domain.kinds, self.given, len(domain.active))
+        if len(points) == 0:
+            raise InputError(f"{name} has no rows.")
+        if not outside and self.confined and not is_traced(points, domain):
+            (low, high), active = np.asarray(domain.bounds).T, np.asarray(domain.active)
+            beyond = np.abs(points - (low + high) / 2) > (high - low) * (0.5 + 1e-9)
+            for row, column in np.argwhere(beyond & active)[:1]:
+                raise InputError(
+                    f"{name} is outside the bounds at row {row}, column {column}, and this kernel "
+                    "is valid only inside them. Give wider bounds to jgp.fit."
+                )
+        return points
+
+
 class Fitted(Portable):
     """The data of an `Emulator`. Fitting and loading make it, and need not know its methods."""
 
     origin: Origin
     options: Options
     sampled: Draws
-    draws: dict[str, Float[Array, "chains draws *d"]]
+    _draws: dict[str, Float[Array, "chains draws *d"]]
     _predictor: Exact | Local
     _failures: "Fitted | None" = None
 
@@ -105,12 +139,21 @@ class Fitted(Portable):
     @property
     def input_names(self) -> tuple[str, ...]:
         """The names of the columns of x, or else x1, x2 and so on."""
-        numbered = tuple(f"x{index + 1}" for index in range(self.x.shape[-1]))
-        return self.options.input_names or numbered
+        return self._inputs.names
 
     @property
     def output_name(self) -> str:
         return self.options.output_name or "y"
+
+    @property
+    def draws(self) -> dict[str, Float[Array, "chains draws *d"]]:
+        """Each parameter by name, on the papers' scales, for inputs scaled to [0, 1].
+
+        If the chains were only long enough for predictions, a warning says how far to trust them.
+        """
+        if caution := self.diagnostics.caution():
+            warn(caution)
+        return self._draws
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -129,6 +172,11 @@ class Fitted(Portable):
     @classmethod
     def _of(cls, fitted: "Fitted") -> Self:
         return cls(*(getattr(fitted, field.name) for field in dataclasses.fields(Fitted)))
+
+    @property
+    def _inputs(self) -> Inputs:
+        confined = self.model.kernel.reach() < np.inf
+        return Inputs(self.mixture.runs.domain, self.options.input_names, confined)
 
     @property
     def _rows(self) -> Int[np.ndarray, " n"]:
@@ -179,23 +227,11 @@ class Fitted(Portable):
         `outside` lets them leave the bounds even if the kernel is valid only inside.
         """
         self.require_single()
-        points = read_points(x, name, self.options.kinds, self.options.input_names, self.x.shape[1])
-        if len(points) == 0:
-            raise InputError(f"{name} has no rows.")
-        domain = self.mixture.runs.domain
-        if not outside and self.model.kernel.reach() < np.inf and not is_traced(points, domain):
-            (low, high), active = np.asarray(domain.bounds).T, np.asarray(domain.active)
-            beyond = np.abs(points - (low + high) / 2) > (high - low) * (0.5 + 1e-9)
-            for row, column in np.argwhere(beyond & active)[:1]:
-                raise InputError(
-                    f"{name} is outside the bounds at row {row}, column {column}, and this kernel "
-                    "is valid only inside them. Give wider bounds to jgp.fit."
-                )
-        return points
+        return self._inputs.read(x, name, outside)
 
     def require_single(self) -> None:
         """Refuse an emulator that was rounded to float32, or is a stack of many."""
-        require_float64(self.mixture, "emulator")
+        require_float64(self.mixture.weights, "emulator")
         if self.x.ndim != 2:
             raise InputError("This is a stack of emulators. Use it under jax.vmap.")
 

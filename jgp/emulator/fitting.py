@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jgp.emulator.choosing import choose
 from jgp.emulator.fitted import Fitted, Options, Origin
 from jgp.emulator.forms import Form
+from jgp.emulator.presets import PRESETS, THOROUGH, USUAL_COMPONENTS
 from jgp.emulator.tailoring import failure_problem, require_within
 from jgp.inference import BySize, Draws, Inference, Vecchia
 from jgp.inference.base import Starts
@@ -28,7 +29,7 @@ from jgp.runtime.cores import on_cores
 from jgp.runtime.errors import FitError, InputError, JgpWarning, warn
 from jgp.runtime.loops import progress_bar, showing
 from jgp.runtime.names import Names, names_of, values_of
-from jgp.runtime.precision import is_traced, is_transformed, on_host
+from jgp.runtime.precision import differentiated, is_traced, is_transformed, on_host
 from jgp.runtime.spreading import THREAD_BYTES
 
 Problem = tuple[Posterior, Starts]
@@ -79,11 +80,20 @@ def infer(
     origin: Origin, options: Options, key: Any, starts: ArrayLike | None, progress: bool | None
 ) -> Fitted:
     """Fit checked runs. `judged` then gives the fit's warnings."""
+    options = _for_derivatives(options)
     with showing(progress):
         posterior = posterior_of(origin, options)
     _require_affordable(options.inference, posterior)
     fitted = _infer(origin, options, (posterior, _as_starts(starts, posterior)), key, progress)
     return with_failures(fitted, key)
+
+
+def _for_derivatives(options: Options) -> Options:
+    """A derivative has far more Monte Carlo error than a value, so the default then runs longer."""
+    if not differentiated.get() or options.inference != PRESETS["auto"].inference:
+        return options
+    components = max(options.components, USUAL_COMPONENTS)
+    return dataclasses.replace(options, inference=THOROUGH, components=components)
 
 
 def with_failures(fitted: Fitted, key: Any, known: dict[bytes, Fitted] | None = None) -> Fitted:
@@ -125,6 +135,7 @@ def infer_several(
 
     They go to the device a batch at a time, so that a long run can be watched and interrupted.
     """
+    options = list(map(_for_derivatives, options))
     count, inference = len(origins), options[0].inference
     method = Options(None, inference, options[0].components, None, None, None)  # names recompile
     labels = [f"Output {one.output_name}: " for one in options]

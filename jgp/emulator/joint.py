@@ -16,12 +16,14 @@ from jgp.emulator.decomposing import Outputs, decompose, predictor_of
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fitted import Fitted, Options, Origin
 from jgp.emulator.fitting import as_noise
+from jgp.emulator.paths import Paths
+from jgp.emulator.surrogate import Loadings, Surrogate, surrogate_of
 from jgp.emulator.tailoring import require_within
 from jgp.inference import Diagnostics
 from jgp.inference.diagnostics import FATAL
 from jgp.inputs.guessing import widened
 from jgp.model.links import Link
-from jgp.prediction.joint import Joint, JointPrediction, student
+from jgp.prediction.joint import Joint, JointFunctions, JointPrediction, student
 from jgp.prediction.marginals import Marginals
 from jgp.runtime.checks import KeyLike, as_count, as_floats, as_key, as_probability, require_finite
 from jgp.runtime.errors import InputError, warn
@@ -89,6 +91,22 @@ class JointEmulator(Portable):
         """Whole curves at the rows of x. A peak or an integral of each gives its interval."""
         points, count = self.members[0].as_points(x), as_count(count, "count")
         return self._predictor.sample(as_key(key), points, count, include_nugget)
+
+    @in_float64
+    def paths(self, key: KeyLike, count: int = 1) -> Paths:
+        """Drawn functions from the inputs to whole curves, which can be called anywhere."""
+        self.members[0].require_single()
+        functions = JointFunctions.draw(self._predictor, as_key(key), as_count(count, "count"))
+        return Paths(self.members[0]._inputs, functions)
+
+    @in_float64
+    def surrogate(self) -> Surrogate:
+        """The mean of all the outputs as one compact function."""
+        self.members[0].require_concrete("surrogate")
+        joint = self._predictor
+        loadings = Loadings(joint.scales.centre, joint.scales.spread * joint.loadings, joint.limits)
+        names, shape = self._outputs.names, self.y.shape[1:]
+        return surrogate_of(self.members, self.predict, names, shape, loadings)
 
     def failure_probability(self, x: ArrayLike) -> Float[Array, " m"]:
         """The chance that a run at each row of x fails, in any of its outputs."""

@@ -11,7 +11,7 @@ from jgp.emulator.emulator import Emulator
 from jgp.emulator.fitted import Fitted, Options, Origin
 from jgp.emulator.fitting import as_noise, infer, infer_several, judged, split_outputs
 from jgp.emulator.joint import JointEmulator, as_joint_noise, fit_jointly
-from jgp.emulator.presets import choose_method, for_components
+from jgp.emulator.presets import choose_components, choose_method, for_components
 from jgp.emulator.saving import restore, restore_joint
 from jgp.emulator.several import Emulators
 from jgp.emulator.tailoring import as_limits, tailored
@@ -24,12 +24,13 @@ from jgp.model.preparation import as_runs, require_few_inputs
 from jgp.runtime.checks import KeyLike, as_count, as_floats, as_key
 from jgp.runtime.errors import InputError, warn
 from jgp.runtime.names import Names, OutputNames, names_of, parameters_by_input, values_of
-from jgp.runtime.precision import in_float64
+from jgp.runtime.precision import in_float64, noting_derivatives
 from jgp.storage.emulators import read
 
 MANY_OUTPUTS = 20
 
 
+@noting_derivatives
 @in_float64
 def fit(
     x: ArrayLike,
@@ -42,7 +43,7 @@ def fit(
     inference: Inference | None = None,
     noise_variance: ArrayLike | None = None,
     starts: ArrayLike | None = None,
-    components: int = 64,
+    components: int | None = None,
     capacity: int | None = None,
     progress: bool | None = None,
     limits: Any = None,
@@ -69,7 +70,7 @@ def fit(
         noise_variance: the known variance of the noise in y: one number, or one for each
             run, or an array shaped like y.
         starts: rows of unconstrained coordinates that replace the first random starts.
-        components: how many of the draws predict.
+        components: how many of the draws predict: by default 16 of `ShortChains`, and else 64.
         capacity: pad the runs to this many rows, so that fits of up to that size share one
             compilation.
         progress: show a bar. By default, only on a terminal or in a notebook.
@@ -93,7 +94,7 @@ def fit(
     for hint in hints(x, points, kinds, input_names) if model.self_check else ():
         warn(hint)
 
-    components = as_count(components, "components")
+    components = choose_components(components, inference)
     capacity = None if capacity is None else as_count(capacity, "capacity")
     has_text = any(isinstance(kind, Category) for kind in kinds or ()) and bounds is None
     by_name = bool(input_names) and (isinstance(bounds, Mapping) or has_text)

@@ -5,7 +5,18 @@ import difflib
 from types import MappingProxyType
 from typing import NamedTuple
 
-from jgp.inference import MCMC, BySize, Hybrid, Inference, Laplace, Mode, NuggetIfSingular, Vecchia
+from jgp.inference import (
+    MCMC,
+    BySize,
+    Hybrid,
+    Inference,
+    Laplace,
+    Mode,
+    NuggetIfSingular,
+    ShortChains,
+    Vecchia,
+)
+from jgp.inference.short import LONGER
 from jgp.kernels import (
     Blend,
     Cubic,
@@ -33,6 +44,7 @@ from jgp.priors import (
     Uniform,
     UpToDiameter,
 )
+from jgp.runtime.checks import as_count
 from jgp.runtime.errors import InputError
 
 
@@ -48,6 +60,8 @@ def _estimated(
     return Preset(Model(kernel, likelihood=likelihood, predictor=predictor), Mode(use_prior=False))
 
 
+USUAL_COMPONENTS = 64
+
 # A polynomial needs a logit of smoothness near 20. A normal prior that wide mixes slowly.
 _BLEND = Blend(smoothness=LogitSinhNormal(1.0, 3.0, shared=True), roughness=LogitNormal(-13.0, 8.0))
 _DEFAULT = Model(
@@ -62,6 +76,7 @@ _DEFAULT = Model(
 )
 # Up to 512 runs, one block of them all costs no more than four with their neighbours.
 _MANY = BySize(512, Vecchia(512, 2, 1, draws=16), Vecchia())
+THOROUGH = BySize(320, LONGER, _MANY)  # the default under differentiation
 _QUICK = Mode(4, tolerance=1e-3)
 _POWER_EXPONENTIAL = Model(PowerExponential(LogBeta(0.5), LogitUniform(1.0, 2.0)))
 _HIGDON = Model(SquaredExponential(LogBeta(0.1)), variance=InverseGamma(1.0, 1e-4))
@@ -74,7 +89,7 @@ _LOG_UNIFORM = Model(SquaredExponential(LogUniform(1e-5, 1e3)), variance=_KARURI
 
 PRESETS = MappingProxyType(
     {
-        "auto": Preset(_DEFAULT, BySize(320, MCMC(draws=128, max_doublings=4), _MANY)),
+        "auto": Preset(_DEFAULT, BySize(320, ShortChains(), _MANY)),
         "fast": Preset(_DEFAULT, BySize(512, _QUICK, Vecchia(blocks=8))),
         # Chen, Loeppky and Welch
         "sqexp-emp": _estimated(SquaredExponential()),
@@ -122,13 +137,24 @@ def for_components(runs: int, inputs: int) -> Preset:
     return Preset(_SCORE, BySize(96, _BRIEF, BySize(512, Mode(2, tolerance=0.02), _ONE_DRAW)))
 
 
-# What release 0.1 had in the place of today's parts. The studies that began under it go on so.
+# What each release had in the place of today's parts. The studies that began under it go on so.
 _FORMER_FAST = BySize(512, _QUICK, Mode(1, max_evaluations=150, tolerance=0.1))
 FORMER = (
-    (_DEFAULT, Model(Warped(Weighted(Blend())), nugget=LogNormal(-20.0, 6.0), output=BoxCox())),
-    (PRESETS["auto"].inference, BySize(320, MCMC(draws=128, max_doublings=2), _FORMER_FAST)),
-    (PRESETS["fast"].inference, _FORMER_FAST),
+    ((PRESETS["auto"].inference, THOROUGH),),
+    (
+        (_DEFAULT, Model(Warped(Weighted(Blend())), nugget=LogNormal(-20.0, 6.0), output=BoxCox())),
+        (PRESETS["auto"].inference, BySize(320, MCMC(draws=128, max_doublings=2), _FORMER_FAST)),
+        (PRESETS["fast"].inference, _FORMER_FAST),
+    ),
 )
+
+
+def choose_components(components: int | None, inference: Inference) -> int:
+    """How many draws predict. Short chains rank theirs, so that few do the work of many."""
+    if components is not None:
+        return as_count(components, "components")
+    smallest = inference.small if isinstance(inference, BySize) else inference
+    return 16 if isinstance(smallest, ShortChains) else USUAL_COMPONENTS
 
 
 def choose_method(

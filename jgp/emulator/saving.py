@@ -47,6 +47,8 @@ def restore(record: Record, has_parts: bool) -> Fitted:
         posterior = posterior_of(origin, options)
     if draws.positions.shape != (*draws.log_weights.shape, posterior.size):
         raise ValueError(f"the draws do not have the model's {posterior.size} unknowns.")
+    if draws.ranking is not None and not set(draws.ranking) <= set(range(draws.log_weights.size)):
+        raise ValueError("the ranking names draws that there are not.")
     fitted = assemble(origin, options, posterior, draws)
     saved, now = draws.diagnostics, fitted.diagnostics
     if now.code != saved.code:

@@ -15,13 +15,15 @@ from jgp.analysis.sensitivity import Sensitivity
 from jgp.analysis.validation import Validation
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fitting import as_noise, split_outputs
+from jgp.emulator.paths import Paths
 from jgp.emulator.refitting import update_several
 from jgp.emulator.saving import save
+from jgp.emulator.surrogate import Surrogate, surrogate_of
 from jgp.prediction.pointwise import Prediction
 from jgp.runtime.checks import KeyLike, as_floats, as_key
 from jgp.runtime.errors import InputError
 from jgp.runtime.names import values_of
-from jgp.runtime.precision import in_float64, is_traced
+from jgp.runtime.precision import in_float64, is_traced, noting_derivatives
 
 Member = TypeVar("Member")
 Table = Float[Array, "m k"]
@@ -134,6 +136,16 @@ class Emulators(_Outputs[Emulator]):
             jax.random.split(as_key(key), len(self)),
         )
 
+    @in_float64
+    def paths(self, key: KeyLike, count: int = 1) -> Paths:
+        keys = jax.random.split(as_key(key), len(self))
+        each = tuple(one._functions(own, count) for one, own in zip(self, keys, strict=True))
+        return Paths(self.members[0]._inputs, each)
+
+    @in_float64
+    def surrogate(self) -> Surrogate:
+        return surrogate_of(self.members, self.predict, self.output_names, (len(self),))
+
     def noise_std(self, x: ArrayLike) -> Table:
         return self._stack(lambda one: one.noise_std(x))
 
@@ -159,6 +171,7 @@ class Emulators(_Outputs[Emulator]):
     def integrate(self, bounds: ArrayLike | None = None, **options: Any) -> dict[str, Integral]:
         return {one.output_name: one.integrate(bounds, **options) for one in self}
 
+    @noting_derivatives
     @in_float64
     def update(
         self,

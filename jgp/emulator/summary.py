@@ -57,6 +57,7 @@ def _noise(emulator: Fitted) -> list[str]:
 def _parameters(emulator: Fitted) -> list[str]:
     chains, draws = emulator.sampled.log_weights.shape
     extent = "at the mode" if chains * draws == 1 else f"medians of {chains} × {draws} draws"
+    extent += "" if np.isnan(emulator.diagnostics.monte_carlo_error) else ", so rough"
     medians, names = parameter_medians(emulator), emulator.input_names
     each = {name: values for name, values in medians.items() if values.ndim}
     width = max(map(len, (*names[:MOST_ROWS], "input")))
@@ -75,8 +76,8 @@ def parameter_medians(emulator: Fitted) -> dict[str, np.ndarray]:
     weights = np.exp(np.asarray(emulator.sampled.log_weights)).ravel()
     weights = weights if weights.sum() > 0 else np.ones(len(weights))  # NaN after a failed fit
     medians = {}
-    for name in sorted(emulator.draws, key=lambda name: not name.startswith("theta")):
-        values = np.asarray(emulator.draws[name])
+    for name in sorted(emulator._draws, key=lambda name: not name.startswith("theta")):
+        values = np.asarray(emulator._draws[name])
         flat = values.reshape(len(weights), *values.shape[2:])
         medians[name] = np.quantile(flat, 0.5, axis=0, weights=weights, method="inverted_cdf")
     return medians
@@ -84,7 +85,9 @@ def parameter_medians(emulator: Fitted) -> dict[str, np.ndarray]:
 
 def health(diagnostics: Any) -> str:
     parts = [f"status {diagnostics.status.name}"]
-    if not np.isnan(diagnostics.rhat):
+    if not np.isnan(error := diagnostics.monte_carlo_error):
+        parts.append(f"Monte Carlo error {error:.2f} of a prediction's standard deviation")
+    elif not np.isnan(diagnostics.rhat):
         parts += [f"R-hat {diagnostics.rhat:.3f}", f"ESS {diagnostics.ess:.0f}"]
         parts += [f"tail ESS {diagnostics.tail_ess:.0f}", f"{diagnostics.divergences} divergences"]
     if not np.isnan(diagnostics.pareto_k):

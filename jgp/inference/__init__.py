@@ -8,6 +8,7 @@ from jgp.inference.mcmc import MCMC
 from jgp.inference.metropolis import AdaptiveMetropolis, InformationWalk, LogWalk
 from jgp.inference.mode import Mode
 from jgp.inference.sampler import Point, Sampler, Transition
+from jgp.inference.short import ShortChains
 from jgp.inference.staged import BySize, Hybrid, NuggetIfSingular
 from jgp.inference.vecchia import Vecchia
 
@@ -29,6 +30,7 @@ __all__ = [
     "NuggetIfSingular",
     "Point",
     "Sampler",
+    "ShortChains",
     "Status",
     "Transition",
     "Vecchia",

@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jgp.inference.diagnostics import Diagnostics
 from jgp.model.posterior import Posterior
@@ -20,16 +20,22 @@ Starts = Float[Array, "starts p"] | None
 
 
 class Draws(eqx.Module):
-    """Weighted positions. A mode is one chain of one draw."""
+    """Weighted positions. A mode is one chain of one draw.
+
+    Attributes:
+        ranking: the places of draws, counted chain by chain, in such an order that the first few
+            predict as they all do.
+    """
 
     positions: Float[Array, "chains draws p"]
     log_weights: Float[Array, "chains draws"]
     diagnostics: Diagnostics
+    ranking: Int[Array, " ranked"] | None = None
 
     def report(self, **changes: Any) -> "Draws":
         """The same draws with some diagnostics replaced."""
         diagnostics = dataclasses.replace(self.diagnostics, **changes)
-        return Draws(self.positions, self.log_weights, diagnostics)
+        return dataclasses.replace(self, diagnostics=diagnostics)
 
 
 class Inference(Settings):
@@ -74,7 +80,8 @@ def following(
     if not is_traced(posterior) or posterior.size == 0:
         return draws
     changes = _change(moved, posterior, *detach((draws.positions, draws.log_weights)))
-    return Draws(draws.positions + changes[0], draws.log_weights + changes[1], draws.diagnostics)
+    positions, log_weights = draws.positions + changes[0], draws.log_weights + changes[1]
+    return dataclasses.replace(draws, positions=positions, log_weights=log_weights)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

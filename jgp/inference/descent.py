@@ -1,4 +1,4 @@
-"""Optax's L-BFGS with a weak Wolfe line search, at one evaluation a step.
+"""A quasi-Newton search with a weak Wolfe line search, at one evaluation a step.
 
 The objective appears once in the compiled loop, and members of a batch never wait for one
 another's line searches. Optax's own searches give neither.
@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jgp.runtime.batching import select
 
 Vector = Float[Array, " p"]
+Matrix = Float[Array, "p p"]
 Scalar = Float[Array, ""]
 
 LONGEST_STEP = 3.0  # A longer one can land on a plateau, where the gradient vanishes.
@@ -43,16 +44,19 @@ class Descent(NamedTuple):
         return self.position + self.step * self.direction
 
 
-def _quasi_newton(size: int) -> Any:
+def _limited(size: int) -> Any:
     import optax  # Slow to import.
 
     return optax.scale_by_lbfgs(memory_size=min(2 * size + 2, 40))
 
 
-def begin(position: Vector) -> Descent:
-    """A search whose first step evaluates its start."""
+def begin(position: Vector, inverse_hessian: Matrix | None = None) -> Descent:
+    """A search whose first step evaluates its start. It is Optax's L-BFGS.
+
+    Given a first guess of the inverse Hessian it is BFGS, whose `memory` is that whole matrix.
+    """
     zeros, count, infinite = jnp.zeros_like(position), jnp.zeros((), int), jnp.array(jnp.inf, float)
-    memory = _quasi_newton(len(position)).init(position)
+    memory = _limited(len(position)).init(position) if inverse_hessian is None else inverse_hessian
     step, stopped = jnp.zeros(()), jnp.zeros((), bool)
     return Descent(
         position, infinite, zeros, zeros, memory, step, step, infinite, count, count, count, stopped
@@ -75,16 +79,12 @@ def settle(state: Descent, value: Scalar, gradient: Vector, tolerance: float) ->
     accept = lower & (curved | (state.step >= longest) | (state.trials >= 4))
     state = state._replace(evaluations=state.evaluations + 1)
 
-    # A pair without positive curvature would spoil the memory, so it is stored as zeros.
-    blank = state.memory._replace(params=position, updates=gradient)
-    memory = select(new_slope > slope, state.memory, blank)
-    ascent, memory = _quasi_newton(len(position)).update(gradient, memory, position)
+    ascent, memory = _learn(state, gradient, new_slope > slope)
     stalls = jnp.where(state.value - value < tolerance, state.stalls + 1, 0)
-    moved = begin(position)._replace(
+    moved = begin(position, memory)._replace(
         value=value,
         gradient=gradient,
         direction=-ascent,
-        memory=memory,
         step=jnp.minimum(1.0, LONGEST_STEP / jnp.max(jnp.abs(ascent), initial=0.0)),
         stalls=stalls,
         evaluations=state.evaluations,
@@ -102,3 +102,20 @@ def settle(state: Descent, value: Scalar, gradient: Vector, tolerance: float) ->
         stopped=(state.trials >= MOST_TRIALS) | jnp.isinf(state.value),
     )
     return select(accept, moved, searching)
+
+
+def _learn(state: Descent, gradient: Vector, convex: Bool[Array, ""]) -> tuple[Vector, Any]:
+    """The inverse Hessian times the gradient at the trial point, and the memory with that point.
+
+    A step without positive curvature would spoil the memory, so it is passed over.
+    """
+    if isinstance(state.memory, tuple):
+        blank = state.memory._replace(params=state.trial, updates=gradient)
+        memory = select(convex, state.memory, blank)
+        return _limited(len(gradient)).update(gradient, memory, state.trial)
+    # Nocedal and Wright (2006), 6.17
+    step, change = state.step * state.direction, gradient - state.gradient
+    rho, image = jnp.where(convex, 1 / (step @ change), 0.0), state.memory @ change
+    half = rho * ((1 + rho * change @ image) * step / 2 - image)
+    inverse = state.memory + half[:, None] * step + step[:, None] * half
+    return inverse @ gradient, inverse

@@ -80,6 +80,12 @@ ADVICE = {
         "slip. If all is in order, the output changes sharply there, and needs more runs."
     ),
 }
+UNSETTLED = (
+    "The chains disagree on the predictions (by {monte_carlo_error:.2f} of their standard "
+    "deviation), so results may change with the key. Run longer with "
+    "inference=jgp.inference.MCMC(), or add runs."
+)
+"""`POOR_MIXING`, for chains that are judged by their predictions."""
 
 
 class Findings(eqx.Module):
@@ -130,7 +136,8 @@ class Diagnostics(eqx.Module):
         code: `status` as an integer.
         evaluations: of the posterior, with or without its gradient, warm-up included.
         failed_starts: for each start or chain, whether the posterior was not finite there.
-        rhat, ess, tail_ess: the worst rank-normalised R-hat, bulk ESS and tail ESS.
+        rhat, ess, tail_ess: the worst rank-normalised R-hat, bulk ESS and tail ESS of any
+            parameter. `ShortChains` only reports the plain split R-hat and its ESS.
         divergences: divergent transitions after warm-up.
         pareto_k: the tail index of the importance ratios of a Laplace approximation.
         log_likelihood: at the mode, or the mean over the draws that predict.
@@ -138,6 +145,8 @@ class Diagnostics(eqx.Module):
         reliable: the jitter moves the log likelihood by less than 0.01. When it is false,
             predictions still hold, but the likelihood is that of a model with a tiny nugget.
         findings: what leave-one-out showed, if the model checks itself.
+        monte_carlo_error: how far the predictions of `ShortChains` would move with another key,
+            over their standard deviation.
     """
 
     code: Any
@@ -152,6 +161,7 @@ class Diagnostics(eqx.Module):
     jitter: Any = math.nan
     reliable: Any = True
     findings: Findings | None = None
+    monte_carlo_error: Any = math.nan
 
     @property
     def status(self) -> Any:
@@ -160,11 +170,26 @@ class Diagnostics(eqx.Module):
             return self.code
         return Status(int(self.code))
 
+    def caution(self) -> str:
+        """How far to trust the parameters, if the chains ran only as long as predictions need."""
+        if is_traced(self) or np.isnan(self.monte_carlo_error).all():
+            return ""
+        rhat, ess = np.max(self.rhat), np.min(self.ess)
+        return (
+            f"These chains ran only until the predictions had settled, so their draws give a rough "
+            f"idea of the parameters (R-hat {rhat:.2f}, ESS {ess:.0f}). A parameter's mean may be "
+            f"off by {ess**-0.5:.1f} of its standard deviation, and its tails are unexplored. For "
+            "draws to report, fit with inference=jgp.inference.MCMC()."
+        )
+
     def advice(self) -> list[str]:
         """For one concrete fit, each problem with its remedy."""
         figures: Any = {name: np.asarray(value)[()] for name, value in vars(self).items()}
         figures["tail"] = (
             "" if np.isnan(self.pareto_k) else f" (Pareto k {figures['pareto_k']:.2f})"
         )
-        advice = [ADVICE[flag].format(**figures) for flag in self.status & ~DOUBTS]
+        texts = ADVICE | (
+            {} if np.isnan(self.monte_carlo_error) else {Status.POOR_MIXING: UNSETTLED}
+        )
+        advice = [texts[flag].format(**figures) for flag in self.status & ~DOUBTS]
         return advice + (self.findings.advice() if self.findings and self.status & DOUBTS else [])

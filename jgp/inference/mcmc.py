@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jgp.inference.hamiltonian import HMC, probe
 from jgp.inference.mode import Mode, is_running
 from jgp.inference.sampler import Point, Sampler
 from jgp.model.posterior import Posterior
-from jgp.runtime.batching import batch_memory, batch_size, member, select
+from jgp.runtime.batching import batch_size, holds_all, member, select
 from jgp.runtime.checks import as_count
 from jgp.runtime.compiling import cold_jit, hot_jit
 from jgp.runtime.errors import InputError
@@ -30,6 +30,7 @@ HISTORY = 96  # recent warm-up draws of each chain that the tuning sees
 WARMING_STEPS, SAMPLING_STEPS = 4, 2
 
 Count = Int[Array, ""]
+Tree = TypeVar("Tree")
 
 
 class MCMC(Inference):
@@ -97,12 +98,11 @@ class MCMC(Inference):
         return Mode(self.chains, max_evaluations=60 + 2 * posterior.size, tolerance=0.01)
 
     def _laid_out(self, posterior: Posterior) -> "MCMC":
-        """With `lock_step` decided. Under a user's `vmap`, only a stated budget tells the room."""
+        """With `lock_step` decided."""
         lanes, lock_step = self.chains * ROUND, self.lock_step
         if lock_step is None:
-            known = batch_memory.value is not None or not is_transformed(posterior)
-            roomy = batch_size(lanes, posterior.bytes_each) == lanes
-            lock_step = known and roomy and type(self.sampler) is HMC
+            lock_step = holds_all(lanes, posterior.bytes_each, posterior)
+            lock_step &= type(self.sampler) is HMC
         sampler = self.sampler._in_step(posterior.size) if lock_step else self.sampler
         return dataclasses.replace(self, sampler=sampler, lock_step=lock_step)
 
@@ -120,7 +120,7 @@ class MCMC(Inference):
 class _State(NamedTuple):
     key: PRNGKeyArray
     lanes: Int[Array, " lanes"]
-    watched: Bool[Array, " p"]  # the coordinates on which the chains must agree
+    watched: Bool[Array, " p"]
     points: Point
     tuning: Any
     history: Point
@@ -137,15 +137,13 @@ class _State(NamedTuple):
 @cold_jit
 def _begin(mcmc: MCMC, posterior: Posterior, searches: Descent, key: PRNGKeyArray) -> _State:
     points = Point(searches.position, -searches.value, -searches.gradient)
-    points = member(_rescue(points, points.log_density), slice(mcmc.chains))
+    points = member(rescue(points, points.log_density, posterior.size), slice(mcmc.chains))
     history = jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], mcmc.warmup, axis=1), points)
     zero = jnp.zeros((), int)
-    # Turned or mirrored, the places of levels predict alike, so chains need not agree on them.
-    symmetric = posterior.each_coordinate(lambda one: one.name == "level_place")
     return _State(
         key=jax.random.fold_in(key, 1),
         lanes=jnp.arange(mcmc.chains * mcmc._strands),
-        watched=jnp.isnan(posterior.pinned) & ~symmetric,
+        watched=watched(posterior),
         points=jax.tree.map(lambda leaf: jnp.repeat(leaf, mcmc._strands, axis=0), points),
         tuning=mcmc.sampler.tune(posterior, points),
         history=history,
@@ -160,13 +158,22 @@ def _begin(mcmc: MCMC, posterior: Posterior, searches: Descent, key: PRNGKeyArra
     )
 
 
-def _rescue(points: Point, level: Float[Array, " chains"]) -> Point:
-    """Move to the best chain any whose log density is too far below for it to carry mass."""
-    margin = 5 + 2 * points.position.shape[-1] ** 0.5
-    lost = ~(level > jnp.max(level) - margin)
+def watched(posterior: Posterior) -> Bool[Array, " p"]:
+    """The coordinates on which chains must agree.
+
+    Turned or mirrored, the places of levels predict alike, so they are not among them.
+    """
+    symmetric = posterior.each_coordinate(lambda one: one.name == "level_place")
+    return jnp.isnan(posterior.pinned) & ~symmetric
+
+
+def rescue(chains: Tree, level: Float[Array, " chains"], size: int) -> Tree:
+    """Move to the best chain any whose log density, of `size` coordinates, is too far below for
+    it to carry mass."""
+    lost = ~(level > jnp.max(level) - 5 - 2 * size**0.5)
     source = jnp.where(lost, jnp.argmax(level), jnp.arange(len(level)))
     return jax.tree.map(
-        lambda leaf: leaf.reshape(len(level), -1)[source].reshape(leaf.shape), points
+        lambda leaf: leaf.reshape(len(level), -1)[source].reshape(leaf.shape), chains
     )
 
 
@@ -261,7 +268,7 @@ def _warm(mcmc: MCMC, state: _State, tunings: Any, drawn: Point) -> _State:
     history = jax.tree.map(functools.partial(_write, filled - ROUND), state.history, drawn)
     rescuing = state.rounds <= total // 2
     level = jnp.where(rescuing, jnp.mean(drawn.log_density, axis=1), 0.0)
-    points, history = _rescue(state.points, level), _rescue(history, level)
+    points, history = rescue((state.points, history), level, len(state.watched))
     recent = filled - 1 - jnp.arange(HISTORY) * (filled * 2 // 3) // HISTORY
     pooled = jax.tree.map(lambda leaf: leaf[:, recent].reshape(-1, *leaf.shape[2:]), history)
     tuning = jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0).astype(leaf.dtype), tunings)

@@ -50,7 +50,7 @@ class Mode(Inference):
         progress: bool | None = None,
     ) -> Draws:
         fixed = detach(posterior)
-        searches = self._descend(fixed, _scatter(self, fixed, key, detach(starts), True), progress)
+        searches = self._descend(fixed, scatter(self, fixed, key, detach(starts), True), progress)
         draws = _best_draw(fixed, self._choose_levels(fixed, searches, progress))
         return self._attach(posterior, draws) if is_traced(posterior) else draws
 
@@ -69,7 +69,7 @@ class Mode(Inference):
         return self._descend(posterior, self._begin(posterior, key, starts), progress)
 
     def _begin(self, posterior: Posterior, key: PRNGKeyArray, starts: Starts) -> Descent:
-        return _scatter(self, posterior, key, starts, False)
+        return scatter(self, posterior, key, starts, False)
 
     def _descend(
         self, posterior: Posterior, searches: Descent, progress: bool | None, advance: Any = None
@@ -120,7 +120,7 @@ def _level_positions(posterior: Posterior, starts: int) -> Float[np.ndarray, "st
 
 
 @cold_jit
-def _scatter(
+def scatter(
     mode: Mode, posterior: Posterior, key: PRNGKeyArray, starts: Starts, noisy: Bool[Any, ""]
 ) -> Descent:
     """If `noisy`, every other start has a nugget from the top of its prior.

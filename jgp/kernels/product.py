@@ -24,6 +24,7 @@ from jgp.runtime.batching import memory_budget
 # Past this many factor values, a derivative takes two inputs at a time, to bound its memory.
 # A CPU turns to that sooner, since the other way is slow out of its cache.
 VALUES_AT_ONCE, VALUES_IN_CACHE = 2**22, 2**19
+MOST_UNROLLED = 16  # A CPU does not vectorise a product over more inputs than this.
 # A warp can round one site in two ways. A kink must still see them as the same site.
 COINCIDENT = 1e-14
 
@@ -75,7 +76,8 @@ def _product_tangent(primals: Any, tangents: Any) -> tuple[Table, Table]:
     layout = _layout(primals[1])
     changes = [None if isinstance(one, SymbolicZero) else one for one in jax.tree.leaves(tangents)]
     at_once = min(VALUES_AT_ONCE, max(VALUES_IN_CACHE, memory_budget()))
-    if layout.size <= at_once or len(layout) <= 2:
+    vectorised = len(layout) <= MOST_UNROLLED or memory_budget() or layout.size <= 2**15
+    if (layout.size <= at_once and vectorised) or len(layout) <= 2:
         values, relative = _relative_change(primals, changes)
         result = jnp.prod(values, axis=0)
         return result, result * relative

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jgp.kernels.pairs import Table
-from jgp.model.factorisation import Factorisation, solve_lower
+from jgp.model.factorisation import Factorisation, solve_lower, solve_rows
 from jgp.model.likelihood import effective_count, link_of, regression_of, within_sites
 from jgp.model.links import Link
 from jgp.model.model import InverseGamma, Model
@@ -33,8 +33,9 @@ class Projection(eqx.Module):
 
     def variance(self, prior: Float[Array, "*m"] | float) -> Float[Array, " m"]:
         """Posterior variances over σ²."""
-        remaining = jnp.maximum(prior - jnp.sum(self.explained**2, axis=0), 0.0)
-        return remaining + jnp.sum(self.trend**2, axis=0)
+        # A CPU sums faster by a product with ones.
+        explained, trend = (jnp.ones(len(own)) @ own**2 for own in (self.explained, self.trend))
+        return jnp.maximum(prior - explained, 0.0) + trend
 
     def covariance(self, prior: Float[Array, "m m"]) -> Float[Array, "m m"]:
         """The posterior covariance matrix over σ²."""
@@ -82,7 +83,7 @@ class Conditioned(eqx.Module):
     ) -> Projection:
         """Condition m functionals, given their values on the correlations, trend and `bends`."""
         fitted = self.factorisation
-        explained = solve_lower(fitted.lower, jnp.where(self.used, cross, 0.0).T)
+        explained = solve_rows(fitted.lower, jnp.where(self.used, cross, 0.0)).T
         mean = basis @ fitted.coefficients + fitted.residual @ explained
         trend = solve_lower(fitted.gram_lower, basis.T - fitted.basis.T @ explained)
         trend *= self.model.predictor != "plug-in"

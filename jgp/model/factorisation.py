@@ -32,6 +32,11 @@ def solve_lower(
     )
 
 
+def solve_rows(lower: Float[Array, "n n"], rows: Float[Array, "m n"]) -> Float[Array, "m n"]:
+    """BL⁻ᵀ. For many rows BLAS finds it faster than its transpose, L⁻¹Bᵀ."""
+    return jax.lax.linalg.triangular_solve(lower, rows, lower=True, transpose_a=True)
+
+
 class Factorisation(eqx.Module):
     """The regression of z on F with correlation matrix R (Chen et al., 2.8 and 2.9).
 

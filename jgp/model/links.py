@@ -1,6 +1,7 @@
 """Links: increasing maps from the user's y to the scale on which it is Gaussian."""
 
 import dataclasses
+import math
 
 import equinox as eqx
 import jax
@@ -60,8 +61,12 @@ class Link(eqx.Module):
 class PowerLink(Link):
     """(t^λ − 1)/λ for t = (y − origin)/(centre − origin), rescaled to slope 1/scale at the centre.
 
-    Below a quarter of the `least` t and above twice the `most` it continues as a line. So it maps
+    Below a quarter of the least t and above twice the greatest it continues as a line. So it maps
     the reals onto the reals, and predictions keep the Student t's finite moments.
+
+    Attributes:
+        least, most: the logarithms of those two t. Their powers then need no further logarithm,
+            which is the slowest step of a prediction.
     """
 
     origin: Scalar
@@ -70,44 +75,47 @@ class PowerLink(Link):
     most: Values
 
     def forward(self, y: Values) -> Values:
-        t, (low, high) = self._ratio(y), self._ends
-        inside = jnp.clip(t, low, high)
-        beyond = (t - inside) * jnp.where(t < low, *self._end_slopes)
-        return (self._power(inside) + beyond) * (self.centre - self.origin) / self.scale
+        t, inside = self._ratio(y), self._inside(y)
+        beyond = (t - inside) * jnp.exp(jnp.where(t < inside, *self._log_end_slopes))
+        return (self._power(jnp.log(inside)) + beyond) * (self.centre - self.origin) / self.scale
 
     def inverse(self, latent: Values) -> Values:
-        power, (low, high) = self._unscaled(latent), self._ends
-        inside = jnp.clip(power, self._power(low), self._power(high))
-        beyond = (power - inside) / jnp.where(power < inside, *self._end_slopes)
-        return self.origin + (self._root(inside) + beyond) * (self.centre - self.origin)
+        power = self._unscaled(latent)
+        inside = jnp.clip(power, *map(self._power, self._log_ends))
+        beyond = (power - inside) / jnp.exp(jnp.where(power < inside, *self._log_end_slopes))
+        t = jnp.exp(self._log_root(inside)) + beyond
+        return self.origin + t * (self.centre - self.origin)
 
     def log_slope(self, y: Values) -> Values:
-        t, (low, high) = self._ratio(y), self._ends
-        inside = (self.exponent - 1) * jnp.log(jnp.clip(t, low, high))
-        beyond = jnp.log(jnp.where(t < low, *self._end_slopes))
-        return jnp.where((t < low) | (t > high), beyond, inside) - jnp.log(self.scale)
+        t, inside = self._ratio(y), self._inside(y)
+        within = (self.exponent - 1) * jnp.log(inside)
+        beyond = jnp.where(t < inside, *self._log_end_slopes)
+        return jnp.where(t == inside, within, beyond) - jnp.log(self.scale)
 
     @property
-    def _ends(self) -> tuple[Values, Values]:
-        return self.least / 4, self.most * 2
+    def _log_ends(self) -> tuple[Values, Values]:
+        return self.least - math.log(4), self.most + math.log(2)
 
     @property
-    def _end_slopes(self) -> tuple[Values, Values]:
+    def _log_end_slopes(self) -> tuple[Values, Values]:
         """No flatter than at the nearest run, or a stray latent value would map far away."""
-        low, high, most = (t ** (self.exponent - 1) for t in (*self._ends, self.most))
-        return jnp.maximum(low, 1.0), jnp.maximum(high, most)
+        low, high, most = ((self.exponent - 1) * end for end in (*self._log_ends, self.most))
+        return jnp.maximum(low, 0.0), jnp.maximum(high, most)
 
     def _ratio(self, y: Values) -> Values:
         return (y - self.origin) / (self.centre - self.origin)
 
+    def _inside(self, y: Values) -> Values:
+        return jnp.clip(self._ratio(y), *map(jnp.exp, self._log_ends))
+
     def _unscaled(self, latent: Values) -> Values:
         return latent * self.scale / (self.centre - self.origin)
 
-    def _power(self, t: Values) -> Values:
-        return jnp.expm1(self.exponent * jnp.log(t)) / self.exponent
+    def _power(self, log_t: Values) -> Values:
+        return jnp.expm1(self.exponent * log_t) / self.exponent
 
-    def _root(self, power: Values) -> Values:
-        return jnp.exp(jnp.log1p(jnp.maximum(self.exponent * power, -1 + 1e-16)) / self.exponent)
+    def _log_root(self, power: Values) -> Values:
+        return jnp.log1p(jnp.maximum(self.exponent * power, -1 + 1e-16)) / self.exponent
 
 
 class RobustLink(PowerLink):
@@ -128,22 +136,22 @@ class RobustLink(PowerLink):
         an unsure one would rule its mean. It goes at most as far again as the runs span, and at
         most a thousand times higher.
         """
-        reach = jnp.clip(self.most / self.least, 10.0, 1e30)
+        reach = jnp.clip(self.most - self.least, math.log(10), math.log(1e30))
         power, margin = self._unscaled(location), jnp.abs(self._unscaled(spread))
         least, most = (
-            self._root(jnp.clip(likely, self._power(low), self._power(high)))
+            self._log_root(jnp.clip(likely, self._power(low), self._power(high)))
             for likely, low, high in [
-                (power + margin, self.least / reach, self.least),
-                (power - margin, self.most, self.most * jnp.minimum(reach, 1e3)),
+                (power + margin, self.least - reach, self.least),
+                (power - margin, self.most, self.most + jnp.minimum(reach, math.log(1e3))),
             ]
         )
         return dataclasses.replace(self, least=least, most=most)
 
     def nugget_share(self, y: Values) -> Values:
         """(g′/max g′)^(2·additive). At 1 this is the delta method for noise added to y."""
-        t = jnp.clip(self._ratio(y), self.least, self.most)
+        log_t = jnp.clip(jnp.log(self._inside(y)), self.least, self.most)
         steepest = jnp.where(self.exponent < 1, self.least, self.most)
-        return jnp.exp(2 * self.additive * (self.exponent - 1) * jnp.log(t / steepest))
+        return jnp.exp(2 * self.additive * (self.exponent - 1) * (log_t - steepest))
 
 
 class LogitLink(Link):
@@ -175,7 +183,7 @@ class LogitLink(Link):
             self.floor + (width * jax.nn.sigmoid(inside) - self.below),
             self.ceiling - (width * jax.nn.sigmoid(-inside) - self.above),
         )
-        y = jnp.select([logit < inside, logit > inside], [self.floor, self.ceiling], self.clip(y))
+        y = jnp.where(logit == inside, self.clip(y), jnp.where(logit < inside, *self.limits))
         return y + (logit - inside) / self._slope(y)
 
     def log_slope(self, y: Values) -> Values:

@@ -35,7 +35,7 @@ class BoxCox(eqx.Module):
             ],
             least - span / 4,
         )
-        ends = (jnp.stack([least, most]) - origin) / (runs.centre - origin)
+        ends = jnp.log((jnp.stack([least, most]) - origin) / (runs.centre - origin))
         exponent = jnp.where(runs.exact, 1.0, self.exponent)
         exponent += jnp.where(jnp.abs(exponent) < 1e-8, 2e-8, 0.0)  # the limit at 0 is 0/0
         return PowerLink(runs.centre, runs.scale, origin, exponent, jnp.min(ends), jnp.max(ends))

@@ -55,11 +55,12 @@ def _broad_part(posterior: Posterior, order: Int[Array, " N"]) -> tuple[Posterio
 def mix(
     posterior: Posterior, draws: Draws, components: int, whole: Runs | None = None
 ) -> tuple[Mixture, Draws, dict]:
-    """Condition on up to `components` of the draws, taken at equal steps of their total weight.
+    """Condition on up to `components` of the draws: the first of their ranking if it is that
+    long, and else those at equal steps of their total weight.
 
     If the posterior holds only a part of the runs, the `whole` is checked for faults.
     """
-    parts = draws.positions, draws.log_weights, draws.diagnostics.code
+    parts = draws.positions, draws.log_weights, draws.ranking, draws.diagnostics.code
     runs = posterior.runs  # Most have no run on a limit, and are spared the code for it.
     censoring = runs.limits is not None and (is_traced(runs) or on_host(runs).censored.any())
     compiled = _mix_hot if len(runs.y) > WORTH_OPTIMISING else _mix_cold
@@ -72,6 +73,7 @@ def _mix(
     whole: Runs | None,
     drawn: Float[Array, "chains draws p"],
     log_weights: Float[Array, "chains draws"],
+    ranking: Int[Array, " ranked"] | None,
     code: Int[Array, ""],
     components: int,
     censoring: bool,
@@ -82,7 +84,8 @@ def _mix(
     positions = drawn.reshape(log_weights.size, posterior.size)
     count = min(components, len(positions), max(1, FACTOR_BYTES // (8 * len(runs.y) ** 2)))
     count = 2 ** (count.bit_length() - 1) if local else count  # Opposite draws stay in pairs.
-    chosen = resample(log_weights.ravel(), count)
+    ranked = ranking is not None and count <= len(ranking)
+    chosen = ranking[:count] if ranked else resample(log_weights.ravel(), count)
 
     def condition(position: Array) -> tuple[Conditioned, Array, Array]:
         component = posterior.condition(position)

@@ -19,12 +19,11 @@ from jgp.prediction.averages import mean_posterior
 from jgp.prediction.checking import Check, check
 from jgp.prediction.marginals import Marginals
 from jgp.prediction.mixture import Mixture, Table, Tables
-from jgp.prediction.paths import Noise, Paths, make_paths
+from jgp.prediction.paths import LEAST_ROUNDS, GridPaths, Noise, make_paths
 from jgp.prediction.pointwise import Prediction, left_out
 from jgp.runtime.batching import batch_map, member
 from jgp.runtime.compiling import hot_jit
 
-LEAST_ROUNDS = 8  # so that even one draw of the parameters has many features of the prior
 REPLICATES = 2000  # draws behind the reference distribution of the Mahalanobis distance
 
 
@@ -37,7 +36,7 @@ class _Surfaces(eqx.Module):
     def link(self) -> Link:
         return self.component.link
 
-    def on(self, grid: Float[Array, "d q"]) -> Paths:
+    def on(self, grid: Float[Array, "d q"]) -> GridPaths:
         return make_paths(self.component, self.runs, grid, self.noise)
 
     def spread(self, unit: Float[Array, "m d"]) -> Float[Array, ""]:

@@ -21,12 +21,13 @@ from jgp.model.basis import Scales
 from jgp.model.factorisation import cholesky
 from jgp.model.links import LimitedLink, Link
 from jgp.prediction.exact import Exact
+from jgp.prediction.functions import MOST_JOINT, Functions
 from jgp.prediction.local import Local
 from jgp.prediction.marginals import Marginals
 from jgp.prediction.mixture import Mixture
 from jgp.prediction.pointwise import Prediction
 from jgp.prediction.student import Student
-from jgp.runtime.batching import stacked
+from jgp.runtime.batching import map_rows, stacked
 from jgp.runtime.checks import as_floats
 from jgp.runtime.compiling import cold_jit, hot_jit
 from jgp.runtime.errors import InputError
@@ -42,6 +43,7 @@ RANK = 4  # Runs look alike up to the usual distance to the neighbour of this ra
 EVERYWHERE = 0.2  # the weight that all runs share alike
 DEGREES = 8.0  # of the t, since few runs stand behind a variance that is local
 MOST_JUDGED = 512  # outputs, on which the intervals are calibrated
+MOST_FACTORS = 2**22  # of drawn functions at points, in memory at once
 TINY = 1e-26  # a variance of standardised outputs that rounding alone gives
 
 
@@ -155,9 +157,20 @@ class Joint(eqx.Module):
     ) -> Float[Any, "count m k"]:
         """Each is a random sum of the curves of error, with weights that vary over the points as
         the first component's error does."""
-        means, stds = self.scores_at(x, include_nugget)
+        if len(x) > MOST_JOINT:
+            key, noise_key = jax.random.split(key)
+            return JointFunctions.draw(self, key, count).outputs(
+                x, noise_key if include_nugget else None
+            )
         near, shape = self.members[0].near(x), (count, len(self.rows))
         factors = on_host(_factors(near, key, x, include_nugget, shape))
+        return self.summed(x, factors, include_nugget)
+
+    def summed(
+        self, x: Float[Array, "m d"], factors: Float[Array, "count m S"], include_nugget: bool
+    ) -> Float[Array, "count m k"]:
+        """The means, and the curves of error with these random factors."""
+        means, stds = self.scores_at(x, include_nugget)
         errors = (factors * self._weights(means) ** 0.5) @ self.errors
         errors *= (
             self.gain
@@ -194,6 +207,39 @@ class Joint(eqx.Module):
         near = others / (1 + self._distances(means) / self.reach) ** 3 + 1e-300
         near, others = (own / own.sum(axis=-1, keepdims=True) for own in (near, others))
         return EVERYWHERE * others + (1 - EVERYWHERE) * near
+
+
+class JointFunctions(eqx.Module):
+    """As `Joint.sample`, with factors that are functions. Build it with `JointFunctions.draw`."""
+
+    joint: Joint
+    factors: Functions
+    stretch: Float[Array, "count 1 1"]
+
+    @classmethod
+    def draw(cls, joint: Joint, key: PRNGKeyArray, count: int) -> "JointFunctions":
+        key, scale_key = jax.random.split(key)
+        factors = Functions.draw(joint.members[0], key, count * len(joint.rows))
+        return cls(joint, factors, on_host(_stretch(student(), scale_key, (count, 1, 1))))
+
+    @property
+    def count(self) -> int:
+        return len(self.stretch)
+
+    def outputs(
+        self, x: Float[Array, "m d"], key: PRNGKeyArray | None = None
+    ) -> Float[Array, "count m k"]:
+        """A key adds the noise of new runs."""
+
+        def chunk(part: tuple[Array, Array]) -> Float[Array, "m count k"]:
+            points, numbers = part
+            own = None if key is None else jax.random.fold_in(key, numbers[0])
+            scores = self.factors.scores(points, own).reshape(self.count, -1, len(points))
+            factors = self.stretch * scores.swapaxes(1, 2)
+            return self.joint.summed(points, factors, key is not None).swapaxes(0, 1)
+
+        size = 4 ** max(2, (MOST_FACTORS // self.factors.count).bit_length() // 2)
+        return map_rows(chunk, (x, np.arange(len(x))), size).swapaxes(0, 1)
 
 
 class JointPrediction(Portable):
@@ -286,7 +332,7 @@ def student() -> Student:
     return _student(np.array(DEGREES))
 
 
-_student = cold_jit(Student.of)
+_student, _stretch = cold_jit(Student.of), cold_jit(Student.stretch, static=("shape",))
 
 
 @functools.partial(hot_jit, static=("shape",))

@@ -105,19 +105,29 @@ class Marginals(eqx.Module):
         each = self._link.inverse(self.location + self.scale * self.student.quantile(probability))
         if each.shape[1] == 1:
             return each[:, 0]
-        fixed, target, each = jax.lax.stop_gradient((self, probability, each))
+        fixed, link, target, each = jax.lax.stop_gradient((self, self._link, probability, each))
         low, high = jnp.min(each, axis=1), jnp.max(each, axis=1)
         resolution = 1e-15 * jnp.maximum(jnp.abs(low), jnp.abs(high))
+        side, tail = jnp.where(target < 0.5, 1.0, -1.0), jnp.minimum(target, 1 - target)
+
+        def mass_beyond(y: Vector) -> tuple[Vector, Vector]:
+            """And its slope."""
+            t, rate = jax.jvp(lambda y: side * fixed._standardise(y, link), (y,), (1 + 0 * y,))
+            density = jnp.exp(fixed.student.log_density(t))
+            return fixed._mix(fixed.student.cdf(t)), fixed._mix(density * rate)
 
         def improve(state: tuple) -> tuple:
+            """Newton's method on the logarithm of the tail, which is nearly a parabola."""
             y, low, high, _, count = state
-            excess, density = fixed._cdf(y) - target, jnp.exp(fixed._log_density(y))
-            low, high = jnp.where(excess < 0, y, low), jnp.where(excess < 0, high, y)
-            newton = y - excess / density
+            mass, slope = mass_beyond(y)
+            excess = jnp.log(mass / tail)
+            below = side * excess < 0
+            low, high = jnp.where(below, y, low), jnp.where(below, high, y)
+            newton = y - excess * mass / slope
             inside = (low <= newton) & (newton <= high)
             moved = jnp.where(inside, newton, (low + high) / 2)
             # Newton's method squares the error, so a step from this close is exact to rounding.
-            close = inside & (jnp.abs(excess) < 1e-6 * jnp.minimum(target, 1 - target))
+            close = inside & (jnp.abs(excess) < 1e-6)
             return moved, low, high, ~close & (high - low > resolution), count + 1
 
         first = (jnp.clip(fixed._mix(each), low, high), low, high, jnp.ones_like(low, bool), 0)
@@ -126,11 +136,13 @@ class Marginals(eqx.Module):
         )
         return _implicit_root(self, probability, root)
 
-    def _standardise(self, y: Vector) -> Table:
-        return (self._link.forward(y[:, None]) - self.location) / jnp.maximum(self.scale, 1e-140)
+    def _standardise(self, y: Vector, link: Link | None = None) -> Table:
+        latent = (link or self._link).forward(y[:, None])
+        return (latent - self.location) / jnp.maximum(self.scale, 1e-140)
 
     def _mix(self, values: Table) -> Vector:
-        return jnp.sum(jnp.where(self.weights == 0, 0.0, self.weights * values), axis=1)
+        terms = jnp.where(self.weights == 0, 0.0, self.weights * values)
+        return terms @ jnp.ones(terms.shape[1])  # A CPU does this faster than a sum.
 
 
 @jax.custom_jvp

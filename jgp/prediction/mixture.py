@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jgp.kernels import Factor
 from jgp.kernels.pairs import Between
-from jgp.model.conditioning import NORMAL, Conditioned, variance_and_degrees
+from jgp.model.conditioning import Conditioned, variance_and_degrees
 from jgp.model.factorisation import cholesky
 from jgp.model.likelihood import rows_of
 from jgp.model.posterior import is_present
@@ -67,11 +67,11 @@ class Mixture(eqx.Module):
         """`Conditioned.moments` of each component, at points in the user's units."""
         runs = self.runs
         unit = runs.domain.to_unit(x)
-        prepared = self.components.model.kernel.prepare(Between(unit.T, runs.x.T))
+        prepared = self.components.model.kernel.prepare(Between(runs.x.T, unit.T))
         basis, bends, share = runs.basis(unit), runs.bends(unit), runs.share_at(unit)
 
         def moments(component: Conditioned) -> tuple[Array, ...]:
-            cross = component.model.kernel.product(prepared)
+            cross = component.model.kernel.product(prepared).T
             return component.moments(component.project(cross, basis, bends), share)
 
         location, variance, noise = (table.T for table in self.map(moments, len(x)))
@@ -192,9 +192,7 @@ class Mixture(eqx.Module):
         """Joint draws at points in the user's units."""
         choice_key, normal_key, scale_key = jax.random.split(key, 3)
         chosen = jax.random.categorical(choice_key, jnp.log(self.weights), shape=(count,))
-        degrees = self.student.degrees
-        chi_square = jax.random.chisquare(scale_key, jnp.minimum(degrees, 1e9), (count, 1))
-        stretch = jnp.where(degrees < NORMAL, jnp.sqrt(degrees / chi_square), 1.0)
+        stretch = self.student.stretch(scale_key, (count, 1))
         noise = stretch * jax.random.normal(normal_key, (count, len(x)))
 
         def factorise(index: Array) -> tuple[Array, Array]:

@@ -18,10 +18,11 @@ from jgp.prediction.marginals import safe_root
 from jgp.runtime.batching import batch_map
 
 FEATURES = 128  # products in a path of the prior
+LEAST_ROUNDS = 8  # so that even one draw of the parameters has many features of the prior
 MOST_ANCHORS = 512  # With more runs, a path is drawn at this many even steps, and interpolated.
 
 
-class Paths(NamedTuple):
+class GridPaths(NamedTuple):
     """A path's latent value at nodes (a₁, …) is f(x)ᵀ·trend + Σᵣ weightsᵣ ∏ⱼ tables[j, aⱼ, r]."""
 
     tables: Float[Array, "d q R"]
@@ -55,7 +56,7 @@ class Noise(NamedTuple):
 
 def make_paths(
     component: Conditioned, runs: Runs, grid: Float[Array, "d q"], noise: Noise
-) -> Paths:
+) -> GridPaths:
     """Paths of the smooth surface, on the product of the rows of a grid in the unit cube."""
     nodes, rows = grid.shape[1], len(runs.y)
 
@@ -75,18 +76,30 @@ def make_paths(
     each_input = component.model.kernel, grid, runs.x.T, runs.hull.T, noise.signs
     tables, at_sites = batch_map(tabulate, each_input, 32 * (nodes + rows) ** 2)
 
+    if component.model.drift:  # Each bend is a product too, with ones for the other inputs.
+        own = np.tile(np.eye(len(grid), dtype=bool), 2)[:, None]
+        tables = jnp.concatenate([tables, jnp.where(own, runs.bends(grid.T), 1.0)], axis=2)
+    return GridPaths(tables, *path_weights(component, runs, jnp.prod(at_sites, axis=0), noise))
+
+
+def path_weights(
+    component: Conditioned, runs: Runs, features: Float[Array, "N features"], noise: Noise
+) -> tuple[Float[Array, "count R"], Float[Array, "count k"]]:
+    """Matheron's rule, given the prior's features at the runs.
+
+    A path's weights are on its correlations with the runs, on those features, and on the bends if
+    the model drifts. Its trend's coefficients come second.
+    """
     fitted, scale = component.factorisation, safe_root(component.variance * noise.stretch)
     excess = jnp.sum(fitted.lower**2, axis=1, keepdims=True) - 1  # the nugget and known noise
     prior, errors = scale * noise.weights, scale * safe_root(excess) * noise.errors
-    simulated = jnp.where(component.used[:, None], jnp.prod(at_sites, axis=0) @ prior + errors, 0.0)
+    simulated = jnp.where(component.used[:, None], features @ prior + errors, 0.0)
 
     residual = fitted.residual[:, None] - solve_lower(fitted.lower, simulated)
     shift = solve_lower(fitted.gram_lower, fitted.orthonormal_basis.T @ residual, transpose=True)
     shift *= component.model.predictor != "plug-in"
     kriging = solve_lower(fitted.lower, residual - fitted.basis @ shift, transpose=True)
     weights = jnp.vstack([kriging, prior])
-    if component.model.drift:  # Each bend is a product too, with ones for the other inputs.
-        own = np.tile(np.eye(len(grid), dtype=bool), 2)[:, None]
-        tables = jnp.concatenate([tables, jnp.where(own, runs.bends(grid.T), 1.0)], axis=2)
+    if component.model.drift:
         weights = jnp.vstack([weights, scale * component.drift * noise.drifts])
-    return Paths(tables, weights.T, fitted.coefficients + shift.T)
+    return weights.T, fitted.coefficients + shift.T

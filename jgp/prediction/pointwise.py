@@ -172,13 +172,13 @@ _both_cold, _both_wide = cold_jit(_both), wide_jit(_both)
 
 def _chunk(mixture: Mixture) -> int:
     rows, inputs = mixture.runs.x.shape
-    in_cache = 2 ** max(6 if rows <= 1024 else 8, (2**18 // (rows * inputs)).bit_length())
+    in_cache = 2 ** max(8, (2**15 // rows).bit_length())
     return chunk_size(in_cache, 8 * rows * (4 + inputs) * len(mixture.weights))
 
 
 def _query_chunk(mixture: Mixture) -> int:
     count = len(mixture.weights)
-    return chunk_size(256 if count > 1 else 16384, 256 * count)
+    return chunk_size(2 ** max(8, (2**14 // count).bit_length()), 256 * count)
 
 
 def _from_components(shared: Any, rows: Any) -> Marginals:
@@ -191,13 +191,13 @@ def _from_points(shared: Any, x: Float[Array, "m d"]) -> Marginals:
 
 _predict = wide_jit(Mixture.predict)
 moments = wide_jit(Mixture.moments)
-_log_prob = hot_jit(Marginals.log_prob)
-_below = hot_jit(Marginals.below)
-_cdf = hot_jit(Marginals.cdf)
-_mean = hot_jit(lambda marginals: marginals.moments()[0])
-_std = hot_jit(lambda marginals: marginals.moments()[1])
+_log_prob = wide_jit(Marginals.log_prob)
+_below = wide_jit(Marginals.below)
+_cdf = wide_jit(Marginals.cdf)
+_mean = wide_jit(lambda marginals: marginals.moments()[0])
+_std = wide_jit(lambda marginals: marginals.moments()[1])
 
 
-@hot_jit
+@wide_jit
 def _quantiles(marginals: Marginals, levels: Float[Array, " q"]) -> Float[Array, "m q"]:
     return jax.lax.map(marginals.quantile, levels).T

@@ -12,7 +12,7 @@ from jgp.model.runs import Runs
 from jgp.prediction.checking import Check
 from jgp.prediction.marginals import Marginals
 from jgp.prediction.mixture import Mixture, Table
-from jgp.prediction.paths import Paths
+from jgp.prediction.paths import GridPaths
 from jgp.prediction.pointwise import Prediction
 
 
@@ -25,7 +25,7 @@ class Surfaces(Protocol):
     @property
     def link(self) -> Link: ...
 
-    def on(self, grid: Float[Array, "d q"]) -> Paths:
+    def on(self, grid: Float[Array, "d q"]) -> GridPaths:
         """Their latent values on a product grid in the unit cube."""
 
     def spread(self, unit: Float[Array, "m d"]) -> Float[Array, ""]:
@@ -34,6 +34,10 @@ class Surfaces(Protocol):
 
 class Predictor(Protocol):
     """A posterior of the output. It is a pytree, and takes checked points in the user's units."""
+
+    @property
+    def mixture(self) -> Mixture:
+        """An exact process, on all the runs or on as many as it can afford."""
 
     @property
     def runs(self) -> Runs:

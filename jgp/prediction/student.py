@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jgp.model.conditioning import NORMAL
 
 Values = Float[Array, "..."]
 
@@ -46,11 +48,10 @@ class Student(eqx.Module):
         return jnp.where(self.degrees > 2, self.degrees / (self.degrees - 2), jnp.inf)
 
     def log_density(self, t: Values) -> Values:
-        return jnp.log(self.peak) - (self.degrees + 1) / 2 * jnp.log1p(t**2 / self.degrees)
+        return jnp.log(self.peak) - (self.degrees + 1) / 2 * self._log_ratio(t)
 
     def cdf(self, t: Values) -> Values:
-        size = jnp.minimum(jnp.where(t < 0, -t, t) + 1e-100, 1e100)
-        tail = self._tail(jnp.sqrt(self.degrees * jnp.log1p(size**2 / self.degrees)))
+        tail = self._tail(jnp.sqrt(self.degrees * self._log_ratio(t)))
         return jnp.where(t < 0, tail, 1 - tail)
 
     def quantile(self, probability: Values) -> Values:
@@ -65,9 +66,19 @@ class Student(eqx.Module):
         ratio = jnp.maximum(w**2 / self.degrees, 1e-100)
         return jnp.where(probability < 0.5, -w, w) * jnp.sqrt(jnp.expm1(ratio) / ratio)
 
+    def stretch(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Values:
+        """Random factors that turn standard normal variables into t's."""
+        chi_square = jax.random.chisquare(key, jnp.minimum(self.degrees, 1e9), shape)
+        return jnp.where(self.degrees < NORMAL, jnp.sqrt(self.degrees / chi_square), 1.0)
+
+    def _log_ratio(self, t: Values) -> Values:
+        """log(1 + t²/ν), kept off 0 so that its root has a slope."""
+        size = jnp.minimum(jnp.where(t < 0, -t, t) + 1e-100, 1e150)
+        return jnp.log1p(size**2 / self.degrees)
+
     def _tail(self, w: Values) -> Values:
         z = jnp.minimum(_STRETCH * w / (w + _PIVOT) - 1, 1.0)
         current, previous = jnp.zeros_like(z), jnp.zeros_like(z)
         for index in range(TERMS - 1, 0, -1):  # Clenshaw's recurrence
-            current, previous = self.series[index] + 2 * z * current - previous, current
+            current, previous = (self.series[index] - previous) + 2 * z * current, current
         return jnp.exp(-(w**2) / 2) * (self.series[0] + z * current - previous)

@@ -38,6 +38,12 @@ def batch_size(count: int, bytes_each: int) -> int:
     return max(1, -(-count // max(1, -(-count // most))))
 
 
+def holds_all(count: int, bytes_each: int, arguments: object) -> bool:
+    """Whether one batch is known to. Under a user's `vmap`, only a stated budget tells the room."""
+    known = batch_memory.value is not None or not is_transformed(arguments)
+    return known and batch_size(count, bytes_each) == count
+
+
 def within_memory(work: Callable[[], T]) -> T:
     """Do the work, and again with half the budget for as long as the device runs out of memory."""
     try:
@@ -104,7 +110,7 @@ def map_rows(function: Callable[[Any], Any], rows: Any, chunk: int, each: Callab
     gather on the host, and `each` may take the place of `map` over their chunks.
     """
     count = len(jax.tree.leaves(rows)[0])
-    least = 1 if is_transformed(rows) else 16
+    least = 1 if count == 1 or is_transformed(rows) else 16
     size = min(chunk, max(least, 4 ** -(-(count - 1).bit_length() // 2)))
     chunks = -(-count // size)
     chunked = jax.tree.map(

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -13,6 +14,8 @@ from jgp.runtime.sealing import seal
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+differentiated = ContextVar("differentiated", default=False)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -38,6 +41,35 @@ def detach(tree: Any) -> Any:
 def is_transformed(*arguments: Any) -> bool:
     """Whether a call on these arguments would be traced. Under `jit` even concrete ones are."""
     return is_traced(arguments) or is_traced(_traced_under_jit())
+
+
+def noting_derivatives(function: Callable[P, T]) -> Callable[P, T]:
+    """Set `differentiated` during a call whose arguments JAX is differentiating.
+
+    An inner `jit` hides that, and so does `in_float64`, which must therefore come inside.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        @jax.custom_jvp
+        def probe(leaves: list[jax.Array]) -> list[jax.Array]:
+            return leaves
+
+        @probe.defjvp
+        def note(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
+            noted.append(True)
+            return primals[0], tangents[0]
+
+        noted: list[bool] = []
+        if traced := list(filter(is_traced, jax.tree.leaves((args, kwargs)))):
+            probe(traced)
+        token = differentiated.set(bool(noted))
+        try:
+            return function(*args, **kwargs)
+        finally:
+            differentiated.reset(token)
+
+    return wrapped
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:

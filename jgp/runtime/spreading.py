@@ -22,7 +22,7 @@ def spread(function: Jitted, shared: tuple, members: Any, bytes_each: int) -> An
     """
     count = len(jax.tree.leaves(members)[0])
     if is_transformed(shared, members) or batch_size(count, bytes_each) > 1:
-        return _batched(function, shared, members, bytes_each)
+        return in_one_call(function, shared, members, bytes_each)
     members = jax.device_get(members)
     each = [function.bound(*shared, member(members, index)) for index in range(count)]
     if rehearsing.get() or bytes_each > THREAD_BYTES:
@@ -34,7 +34,8 @@ def spread(function: Jitted, shared: tuple, members: Any, bytes_each: int) -> An
 
 
 @functools.partial(hot_jit, static=("function", "bytes_each"))
-def _batched(function: Jitted, shared: tuple, members: Any, bytes_each: int) -> Any:
+def in_one_call(function: Jitted, shared: tuple, members: Any, bytes_each: int) -> Any:
+    """As `spread`, on one core or in batches."""
     return batch_map(functools.partial(function.function, *shared), members, bytes_each)
 
 

@@ -107,7 +107,7 @@ def _as_begun(methods: dict[str, Method], ledger: str | os.PathLike) -> dict[str
     def as_begun(name: str, method: Method) -> Method:
         stored = record.stored.get(("method", name), {})
         matching = (
-            one for one in (method, method._former()) if not differences(stored, describe(one))
+            one for one in (method, *method._formerly()) if not differences(stored, describe(one))
         )
         return next(matching, method)
 

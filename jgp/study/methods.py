@@ -4,13 +4,13 @@ import copy
 import inspect
 import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jgp.emulator.presets import FORMER, Preset, choose_method
+from jgp.emulator.presets import FORMER, Preset, choose_components, choose_method
 from jgp.emulator.tailoring import as_limits
 from jgp.inference import Diagnostics, Inference, NuggetIfSingular
 from jgp.inference.diagnostics import FATAL
@@ -50,9 +50,9 @@ class Method:
         if isinstance(source, Integrals):
             raise InputError(f"{self.name!r} emulates, but {source.name!r} is an integral.")
 
-    def _former(self) -> "Method":
-        """The method that the same arguments gave before jgp's defaults last changed."""
-        return self
+    def _formerly(self) -> Iterator["Method"]:
+        """The methods that the same arguments gave in earlier releases, the latest first."""
+        yield from ()
 
     def batch_size(self, trial: Trial, count: int, hardware: Hardware) -> int:
         return 1
@@ -81,7 +81,7 @@ class Fit(Method):
         *,
         model: Model | None = None,
         inference: Inference | None = None,
-        components: int = 64,
+        components: int | None = None,
         noise_variance: float | None = None,
         capacity: int | None = None,
         record: Record | None = None,
@@ -98,11 +98,11 @@ class Fit(Method):
             if capacity is not None:
                 raise InputError("capacity cannot go with noise_variance: a noisy repeat counts.")
         self.capacity = 0 if capacity is None else as_count(capacity, "capacity")
-        components = as_count(components, "components")
+        self._components = components
         self.step = Step(
             model,
             inference,
-            components,
+            choose_components(components, inference),
             noise_variance,
             _as_record(record),
             as_limits(limits, [None])[0],
@@ -112,18 +112,19 @@ class Fit(Method):
         super().check(source)
         expand_model(self.step.model, len(source.bounds))
 
-    def _former(self) -> Method:
-        former, changes = copy.copy(self), dict[str, Any]()
-        for name, (new, old) in itertools.product(Preset._fields, FORMER):
-            if getattr(self.step, name) is new:
-                changes[name] = old
-        if isinstance(inference := self.step.inference, NuggetIfSingular):
-            usual = inference.threshold == NuggetIfSingular.threshold
-            changes["inference"] = (
-                replace(inference, threshold=10 * 2.0**-52) if usual else inference
-            )
-        former.step = replace(self.step, **changes)
-        return former
+    def _formerly(self) -> Iterator[Method]:
+        for release in FORMER:
+            parts = {name: getattr(self.step, name) for name in Preset._fields}
+            for name, (new, old) in itertools.product(Preset._fields, release):
+                parts[name] = old if parts[name] is new else parts[name]
+            inference, former = parts["inference"], copy.copy(self)
+            if isinstance(inference, NuggetIfSingular):
+                usual = inference.threshold == NuggetIfSingular.threshold
+                threshold = 10 * 2.0**-52 if usual else inference.threshold
+                parts["inference"] = replace(inference, threshold=threshold)
+            components = choose_components(self._components, inference)
+            former.step = replace(self.step, **parts, components=components)
+            yield former
 
     def batch_size(self, trial: Trial, count: int, hardware: Hardware) -> int:
         return self.step.batch_size(self._padded(trial.drawn), count, hardware)
@@ -199,11 +200,11 @@ class Integrate(Method):
         if not isinstance(source, Integrals):
             raise InputError(f"{self.name!r} integrates, but {source.name!r} is not an integral.")
 
-    def _former(self) -> Method:
-        former = copy.copy(self)
+    def _formerly(self) -> Iterator[Method]:
         if isinstance(self.method, Assia) and self.method.axis == "squares":
+            former = copy.copy(self)
             former.method = replace(self.method, axis=None)
-        return former
+            yield former
 
     def score(self, trials: list[Trial], level: float, size: int, memory: int) -> list[Row]:
         key, problem, sizes = trials[0].key, trials[0].drawn, []

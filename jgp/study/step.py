@@ -19,6 +19,7 @@ from jgp.emulator.fitting import as_noise, infer
 from jgp.emulator.tailoring import tailored
 from jgp.inference import Inference
 from jgp.inference.mcmc import ROUND
+from jgp.inference.short import MANY_CHAINS, ShortChains
 from jgp.inputs.description import Kinds
 from jgp.model import Model
 from jgp.runtime.batching import batch_memory, bucket, member, pad_rows
@@ -138,4 +139,6 @@ def _run(step: Step, each: int, memory: int, members: tuple) -> Any:
 def _lanes(inference: Inference) -> int:
     """The most strands of chains, or starts, that an inference runs side by side."""
     inner = [_lanes(part) for part in vars(inference).values() if isinstance(part, Inference)]
+    if isinstance(inference, ShortChains):
+        return inference.chains or MANY_CHAINS
     return max(ROUND * getattr(inference, "chains", 0), getattr(inference, "starts", 1), *inner)
