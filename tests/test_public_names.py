@@ -14,9 +14,11 @@ MODULES = [name for name in jgp.__all__ if inspect.ismodule(getattr(jgp, name))]
 RECEIVED = {
     "Emulator": "x y model bounds draws weights diagnostics input_names output_name predict sample "
     "leave_one_out validate cross_validate sensitivity integrate update save to_arviz "
-    "noise_std failure_probability",
+    "noise_std failure_probability paths surrogate",
+    "Paths": "",
+    "Surrogate": "error largest_error relative_error input_names output_names export",
     "JointEmulator": "x y bounds members diagnostics input_names output_names predict sample "
-    "leave_one_out validate sensitivity integrate update save failure_probability",
+    "leave_one_out validate sensitivity integrate update save failure_probability paths surrogate",
     "JointPrediction": "mean std quantile interval log_prob cdf output_names",
     "JointValidation": "whole normalised_rmse coverage concerns suspect_runs rows observed "
     "prediction",
@@ -24,7 +26,7 @@ RECEIVED = {
     "Calibration": "draws input_names diagnostics modes undetermined misfit p_value concerns "
     "interval predict summary to_arviz",
     "Emulators": "predict sample leave_one_out validate cross_validate sensitivity integrate "
-    "update save output_names noise_std failure_probability",
+    "update save output_names noise_std failure_probability paths surrogate",
     "Prediction": "mean std quantile interval log_prob cdf",
     "Predictions": "mean std quantile interval log_prob cdf",
     "Integral": "value mean std_error quantile interval failed_share",
@@ -34,7 +36,7 @@ RECEIVED = {
     "Sensitivity": "first_order total pairwise main_effects grid failed_share",
     "Status": " ".join(jgp.Status.__members__),
     "Diagnostics": "status rhat ess tail_ess divergences pareto_k evaluations failed_starts "
-    "log_likelihood jitter reliable findings",
+    "log_likelihood jitter reliable findings monte_carlo_error",
     "Posterior": "size parameters reliable",
     "Expansion": "eigenvalues eigenfunctions terms energy sample lower_bound truncation_bound",
     "Result": "value mean volume std_error quantile interval evaluations iterations x y region "

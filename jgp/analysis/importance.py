@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jgp.inputs.description import Kinds, at_probabilities
+from jgp.prediction import pointwise
 from jgp.prediction.predictor import Predictor
 from jgp.runtime.errors import InputError
 
@@ -15,15 +16,15 @@ WORK = 2**28  # about a second, counted in one-dimensional correlations
 
 
 def total_shares(predictor: Predictor, kinds: Kinds) -> Float[np.ndarray, " d"]:
-    """Jansen's estimate for the predicted mean, under the inputs' own measure.
+    """Jansen's estimate for the predicted median, under the inputs' own measure.
 
-    The shares are NaN if the mean does not vary.
+    The shares are NaN if it does not vary.
     """
     from scipy.stats import qmc  # Slow to import.
 
-    thinned = predictor.thinned(COMPONENTS if len(predictor.runs.x) <= 1024 else 1)
-    runs, inputs = thinned.runs.x.shape
-    each = (inputs + 2) * thinned.draws * runs * (inputs + runs / 100)
+    mixture = predictor.thinned(COMPONENTS if len(predictor.runs.x) <= 1024 else 1).mixture
+    runs, inputs = mixture.runs.x.shape
+    each = (inputs + 2) * len(mixture.weights) * runs * inputs
     if inputs > MOST_INPUTS or 2**6 * each > 16 * WORK:
         raise InputError("There are too many runs and inputs to be quick. Ask for the sensitivity.")
     doublings = int(np.clip(np.log2(WORK / each), 6, 10))
@@ -31,7 +32,7 @@ def total_shares(predictor: Predictor, kinds: Kinds) -> Float[np.ndarray, " d"]:
     first, second = (at_probabilities(kinds, half) for half in np.split(unit, 2, axis=1))
     mixed = np.where(np.eye(inputs, dtype=bool)[:, None], second, first)
     points: Any = np.concatenate([first, second, *mixed])
-    means = np.asarray(thinned.predict(points, include_nugget=True).mean).reshape(inputs + 2, -1)
+    means = (pointwise.medians(mixture, points) @ mixture.weights).reshape(inputs + 2, -1)
     if not np.ptp(means) > 1e-12 * np.max(np.abs(means)):
         return np.full(inputs, np.nan)
     means = (means - means[0, 0]) / np.ptp(means)  # so that no square overflows

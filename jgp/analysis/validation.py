@@ -193,15 +193,14 @@ def compare(
     observed, level = np.asarray(outputs), float(as_probability(level, "level"))
     columns = np.empty((6, len(observed)))
     for rows, prediction in predicted:
-        own, mean, std = observed[rows], prediction.mean, prediction.std
-        middle = (prediction._below(own) + prediction.cdf(own)) / 2  # of the atom on a limit
+        own = observed[rows]
+        mean, std, low, high, middle, log_prob = prediction._beside(own, level)
         scores = np.where(
             (std > 0) | ~np.isclose(own, mean, 1e-14, 0),
             ndtri(np.clip(middle, 1e-15, 1 - 1e-15)),
             0.0,
         )
-        interval = prediction.interval(level)
-        columns[:, rows] = mean, std, *interval, scores, prediction.log_prob(own)
+        columns[:, rows] = mean, std, low, high, scores, log_prob
     baseline = _root_mean_square(observed - np.mean(np.asarray(fitted), where=np.isfinite(fitted)))
     return dataclasses.replace(
         Validation(method, level, baseline, observed, *columns), rows=numbers

@@ -23,15 +23,16 @@ from jgp.prediction.mixture import Mixture
 from jgp.runtime.checks import as_bounds, as_floats
 from jgp.runtime.compiling import cold_jit
 from jgp.runtime.errors import FitError, InputError, warn
+from jgp.runtime.modules import Module
 from jgp.runtime.names import Names, by_input, values_of
 from jgp.runtime.pickling import Portable
-from jgp.runtime.precision import is_traced, public_arrays, require_float64
+from jgp.runtime.precision import is_traced, on_host, public_arrays, require_float64
 from jgp.runtime.settings import Settings
 
 _nugget_is_error = cold_jit(Mixture.nugget_is_error)
 
 
-class Origin(eqx.Module):
+class Origin(Module):
     """The model and the runs, as the user gave them.
 
     Attributes:
@@ -74,7 +75,7 @@ class Options(Settings):
     by_name: bool = False
 
 
-class Inputs(eqx.Module):
+class Inputs(Module):
     """What new points must be like. It serves whatever is made from a fit, too.
 
     Attributes:
@@ -85,6 +86,10 @@ class Inputs(eqx.Module):
     domain: Domain
     given: Names = eqx.field(static=True)
     confined: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, domain: Domain, names: Names, model: Model) -> "Inputs":
+        return cls(on_host(domain), names, model.kernel.reach() < np.inf)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -115,6 +120,7 @@ class Fitted(Portable):
     sampled: Draws
     _draws: dict[str, Float[Array, "chains draws *d"]]
     _predictor: Exact | Local
+    _inputs: Inputs
     _failures: "Fitted | None" = None
 
     @property
@@ -172,11 +178,6 @@ class Fitted(Portable):
     @classmethod
     def _of(cls, fitted: "Fitted") -> Self:
         return cls(*(getattr(fitted, field.name) for field in dataclasses.fields(Fitted)))
-
-    @property
-    def _inputs(self) -> Inputs:
-        confined = self.model.kernel.reach() < np.inf
-        return Inputs(self.mixture.runs.domain, self.options.input_names, confined)
 
     @property
     def _rows(self) -> Int[np.ndarray, " n"]:

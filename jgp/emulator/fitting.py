@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jgp.emulator.choosing import choose
-from jgp.emulator.fitted import Fitted, Options, Origin
+from jgp.emulator.fitted import Fitted, Inputs, Options, Origin
 from jgp.emulator.forms import Form
 from jgp.emulator.presets import PRESETS, THOROUGH, USUAL_COMPONENTS
 from jgp.emulator.tailoring import failure_problem, require_within
@@ -22,6 +22,8 @@ from jgp.model.posterior import MOST_ROWS, Posterior
 from jgp.model.preparation import prepare
 from jgp.model.runs import OPEN
 from jgp.prediction.building import build
+from jgp.prediction.exact import Exact
+from jgp.prediction.local import Local
 from jgp.runtime.batching import batch_map, batch_size, member, stacked, within_memory
 from jgp.runtime.checks import as_floats, require_finite
 from jgp.runtime.compiling import ahead, hot_jit
@@ -221,11 +223,17 @@ def _assemble_chosen(
 ) -> Fitted:
     origin = dataclasses.replace(origin, **on_host(form).found)
     if built:
-        return Fitted(origin, options, *on_host((draws, built[1])), built[0])
+        return _fitted(origin, options, built[0], draws, built[1])
     return assemble(origin, options, posterior.shaped(**origin.found), draws)
 
 
 def assemble(origin: Origin, options: Options, posterior: Posterior, draws: Draws) -> Fitted:
     """The emulator that predicts from the given draws."""
-    predictor, draws, parameters = build(posterior, draws, options.components)
-    return Fitted(origin, options, *on_host((draws, parameters)), predictor)
+    return _fitted(origin, options, *build(posterior, draws, options.components))
+
+
+def _fitted(
+    origin: Origin, options: Options, predictor: Exact | Local, draws: Draws, parameters: dict
+) -> Fitted:
+    inputs = Inputs.of(predictor.runs.domain, options.input_names, origin.model)
+    return Fitted(origin, options, *on_host((draws, parameters)), predictor, inputs)

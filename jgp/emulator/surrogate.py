@@ -15,6 +15,7 @@ from jgp.prediction.averages import sobol_probabilities
 from jgp.prediction.surface import POINTS, Surface, evaluate, fit_surface
 from jgp.runtime.errors import InputError, warn
 from jgp.runtime.files import write_whole
+from jgp.runtime.modules import Module
 from jgp.runtime.names import Names, OutputNames
 from jgp.runtime.pickling import Portable
 from jgp.runtime.precision import in_float64, is_traced, library_for, public_arrays, require_float64
@@ -26,7 +27,7 @@ CHECKED, MOST_COMPARED = 2048, 2**22  # points, and points × outputs, behind th
 FAR = 0.5  # of the emulator's standard deviation: a gap that adds an eighth to its error
 
 
-class Loadings(eqx.Module):
+class Loadings(Module):
     """What takes the scores of a joint fit to its outputs."""
 
     centre: Float[Array, " k"]

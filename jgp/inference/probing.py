@@ -52,7 +52,9 @@ def monte_carlo_error(probed: Probed) -> Scalar:
 def ranking(probed: Probed, count: int) -> Int[Array, " count"]:
     """Draws in the order that keeps their mixture's moments nearest to those of all the draws.
 
-    This is herding (Chen, Welling and Smola, 2010), without replacement.
+    This is herding (Chen, Welling and Smola, 2010), without replacement: each draw is the one that
+    best offsets those before it. Taking the one that leaves the least gap would favour middling
+    draws, and make intervals too narrow.
     """
     whole = probed.mixed((0, 1))
     shifts = (probed.centre - whole.centre) / jnp.sqrt(whole.variance)
@@ -62,6 +64,6 @@ def ranking(probed: Probed, count: int) -> Int[Array, " count"]:
 
     def take(costs: Float[Array, " draws"], _: None) -> tuple[Array, Array]:
         best = jnp.argmin(costs)
-        return (costs + 2 * gram[best]).at[best].set(jnp.inf), best
+        return (costs + gram[best]).at[best].set(jnp.inf), best
 
-    return jax.lax.scan(take, jnp.diag(gram), length=count)[1]
+    return jax.lax.scan(take, jnp.zeros(len(gram)), length=count)[1]

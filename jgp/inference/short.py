@@ -6,7 +6,6 @@ generalised HMC, which takes one leapfrog step at a time and keeps most of its m
 evaluation is a draw that can tune the next round's metric.
 """
 
-import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -61,7 +60,7 @@ class ShortChains(Inference):
     """
 
     tolerance: float = 0.2
-    max_doublings: int = 3
+    max_doublings: int = 2
     chains: int | None = None
 
     def __post_init__(self) -> None:
@@ -82,40 +81,37 @@ class ShortChains(Inference):
             return Mode().run(posterior, key, starts, progress)
         fixed, many = detach(posterior), holds_all(MANY_CHAINS, posterior.bytes_each, posterior)
         chains = self.chains or (MANY_CHAINS if many else FEW_CHAINS)
+        tolerance = float(self.tolerance)
 
         def one_round(state: _State) -> _State:
             lay_out = in_one_call if fixed.bytes_each <= SMALL_BYTES else spread
             moved = lay_out(_advance, (fixed, state.plan), state.chains, fixed.bytes_each)
-            return _review(fixed, state._replace(chains=moved))
+            return _review(fixed, state._replace(chains=moved), tolerance, self.max_doublings)
 
-        state = _begin(dataclasses.replace(self, chains=chains), fixed, key, detach(starts))
+        state = _begin(fixed, key, detach(starts), chains)
         state = iterate(
             one_round, state, lambda state: on_host(state.running), "Sampling", progress
         )
-        return self._attach(posterior, _finish(fixed, state))
+        return self._attach(posterior, _finish(fixed, state, tolerance))
 
     def _attach(self, posterior: Posterior, draws: Draws) -> Draws:
         return following(_shifted, posterior, draws)
 
 
 class _Plan(NamedTuple):
-    """What the chains share in a round. The metric is root·rootᵀ."""
+    """What the chains share in a round.
 
-    method: ShortChains
+    Attributes:
+        root: of the metric.
+        doublings: since the first round that sampled, and negative before that.
+        first: the length of that round, after its tuning.
+    """
+
     key: PRNGKeyArray
     round: Count
     root: Matrix
-
-    @property
-    def doublings(self) -> Count:
-        """Negative before sampling. Few chains need a further round to learn the metric."""
-        return self.round - (3 if (self.method.chains or 0) < MANY_CHAINS else 2)
-
-    @property
-    def frozen(self) -> Count:
-        """The steps of this round in which nothing adapts."""
-        first = KEPT * math.ceil(TRANSITIONS / KEPT / (self.method.chains or 1))
-        return jnp.where(self.doublings < 0, 0, first << jnp.maximum(self.doublings, 0))
+    doublings: Count
+    first: Count
 
 
 class _Chain(NamedTuple):
@@ -138,9 +134,8 @@ class _State(NamedTuple):
     running: Bool[Array, ""]
 
 
-@cold_jit
-def _begin(method: ShortChains, posterior: Posterior, key: PRNGKeyArray, starts: Starts) -> _State:
-    count = method.chains or FEW_CHAINS
+@functools.partial(cold_jit, static=("count",))
+def _begin(posterior: Posterior, key: PRNGKeyArray, starts: Starts, count: int) -> _State:
     spreads = posterior.each_coordinate(lambda one: min(one.prior.spread, 4.0) / 2)
 
     def chain(lane: Count, position: Position) -> _Chain:
@@ -150,9 +145,16 @@ def _begin(method: ShortChains, posterior: Posterior, key: PRNGKeyArray, starts:
         level = (2 * lane + 0.5) / count - 1
         return _Chain(lane, search, point, search.gradient, level, -jnp.ones(()), drawn, 0 * lane)
 
+    # From long ranges, a climb can take short waves for noise. So one start has short ones.
+    short = posterior.each_coordinate(lambda one: one.prior.start + 2.4 * (one.name == "theta"))
+    starts = short[None] if starts is None else jnp.vstack([starts, short])
     positions = scatter(Mode(count), posterior, key, starts, False).position[:count]
     chains = jax.vmap(chain)(jnp.arange(count), positions)
-    plan = _Plan(method, jax.random.fold_in(key, 1), jnp.zeros((), int), jnp.diag(4 * spreads))
+    before = 3 if count < MANY_CHAINS else 2  # Few chains need a further round to learn the metric.
+    zero, first = jnp.zeros((), int), KEPT * math.ceil(TRANSITIONS / KEPT / count)
+    plan = _Plan(
+        jax.random.fold_in(key, 1), zero, jnp.diag(4 * spreads), zero - before, zero + first
+    )
     ranking = jnp.arange(min(RANKED, count * KEPT))
     return _State(plan, chains, chains.drawn, jnp.array(jnp.inf, float), ranking, jnp.array(True))
 
@@ -161,8 +163,8 @@ def _begin(method: ShortChains, posterior: Posterior, key: PRNGKeyArray, starts:
 def _advance(posterior: Posterior, plan: _Plan, chain: _Chain) -> _Chain:
     """A round of one chain."""
     climbing, root = plan.round == 0, plan.root
-    steps = jnp.where(climbing, CLIMB, KEPT + plan.frozen)
-    stride = jnp.maximum(plan.frozen // KEPT, 1)
+    frozen = jnp.where(plan.doublings < 0, 0, plan.first << jnp.maximum(plan.doublings, 0))
+    steps, stride = jnp.where(climbing, CLIMB, KEPT + frozen), jnp.maximum(frozen // KEPT, 1)
 
     def step(noises: Float[Array, "KEPT p+1"], state: tuple[Count, _Chain]) -> tuple[Count, _Chain]:
         count, chain = state
@@ -223,7 +225,7 @@ def _accept(chain: _Chain, trial: Point, momentum: Position) -> tuple[_Chain, Sc
 
 
 @hot_jit
-def _review(posterior: Posterior, state: _State) -> _State:
+def _review(posterior: Posterior, state: _State, tolerance: float, max_doublings: int) -> _State:
     """Judge a round, if it sampled, and plan the next."""
     plan, chains = state.plan, state.chains
 
@@ -231,8 +233,8 @@ def _review(posterior: Posterior, state: _State) -> _State:
         probe = functools.partial(probing.probe, posterior)
         flat = batch_map(probe, jnp.concatenate(chains.drawn.position), posterior.bytes_each)
         probed = jax.tree.map(lambda leaf: leaf.reshape(len(chains.lane), KEPT, -1), flat)
-        error, method = probing.monte_carlo_error(probed), plan.method
-        running = (error > method.tolerance) & (plan.doublings < method.max_doublings)
+        error = probing.monte_carlo_error(probed)
+        running = (error > tolerance) & (plan.doublings < max_doublings)
         ranking = probing.ranking(probed, len(state.ranking))
         return state._replace(error=error, ranking=ranking, running=running)
 
@@ -241,7 +243,7 @@ def _review(posterior: Posterior, state: _State) -> _State:
     root = jnp.where(jnp.all(jnp.isfinite(root)), root, plan.root)
     log_step = jnp.full_like(chains.log_step, jnp.maximum(jnp.mean(chains.log_step), -2.0))
     return state._replace(
-        plan=plan._replace(round=plan.round + 1, root=root),
+        plan=plan._replace(round=plan.round + 1, root=root, doublings=plan.doublings + 1),
         chains=chains._replace(point=points, log_step=log_step),
         earlier=chains.drawn,
     )
@@ -269,8 +271,8 @@ def _from_draws(state: _State) -> tuple[Point, Matrix]:
 
 
 @cold_jit
-def _finish(posterior: Posterior, state: _State) -> Draws:
-    chains, tolerance = state.chains, state.plan.method.tolerance
+def _finish(posterior: Posterior, state: _State, tolerance: float) -> Draws:
+    chains = state.chains
     positions, failed = chains.drawn.position, jnp.isinf(chains.search.value)
     code = Status.POOR_MIXING * ~(state.error <= 2 * tolerance)
     code = jnp.where(jnp.all(failed), Status.NOT_FACTORISED, code)

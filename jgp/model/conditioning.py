@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -12,6 +11,7 @@ from jgp.model.likelihood import effective_count, link_of, regression_of, within
 from jgp.model.links import Link
 from jgp.model.model import InverseGamma, Model
 from jgp.model.runs import Runs
+from jgp.runtime.modules import Module
 
 Scalar = Float[Array, ""]
 
@@ -19,7 +19,7 @@ NORMAL = 1e30
 """Degrees of freedom that make a Student t normal, with none of the trouble of infinity."""
 
 
-class Projection(eqx.Module):
+class Projection(Module):
     """What the runs say about m linear functionals of the latent process.
 
     Their posterior has location `mean` and squared scale σ²(prior − explainedᵀexplained +
@@ -42,7 +42,7 @@ class Projection(eqx.Module):
         return prior - self.explained.T @ self.explained + self.trend.T @ self.trend
 
 
-class Conditioned(eqx.Module):
+class Conditioned(Module):
     """A Student t process on the latent scale. Build it with `condition`.
 
     Attributes:
@@ -90,6 +90,17 @@ class Conditioned(eqx.Module):
         if self.model.drift and bends is not None:
             trend = jnp.vstack([trend, self.drift * bends.T])
         return Projection(mean, explained, trend)
+
+    @property
+    def kriging_weights(self) -> Float[Array, " N"]:
+        """R⁻¹(z − Fβ), the weights of the runs' correlations in the mean (Chen et al., 2.10)."""
+        return jnp.where(self.used, self.factorisation.precision_parts()[1], 0.0)
+
+    def median(self, runs: Runs, unit: Float[Array, "m d"]) -> Float[Array, " m"]:
+        """Of the output at scaled points."""
+        latent = self.kriging_weights @ self.model.kernel.cross(runs.x, unit)
+        latent += runs.basis(unit) @ self.factorisation.coefficients
+        return self.link.clip(self.link.inverse(latent))
 
     def at(self, runs: Runs, unit: Float[Array, "m d"]) -> Projection:
         """Condition the values of the process at scaled points."""

@@ -1,15 +1,15 @@
 """The box of the inputs, and its map to the unit cube on which kernels are defined."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jgp.inputs.description import Kinds
+from jgp.runtime.modules import Module
 
 Points = Float[Array, "*n d"]
 
 
-class Domain(eqx.Module):
+class Domain(Module):
     """A box. An input that is not `active` was constant in the runs, and is ignored.
 
     With `kinds`, the map of each input is linear in its own coordinate, such as its logarithm.

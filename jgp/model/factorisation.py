@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jgp.kernels.pairs import Table, pack, unpack
+from jgp.runtime.modules import Module
 
 # Halving a smaller block saves less time than it costs to compile.
 SMALLEST_BLOCK = 256
@@ -37,7 +37,7 @@ def solve_rows(lower: Float[Array, "n n"], rows: Float[Array, "m n"]) -> Float[A
     return jax.lax.linalg.triangular_solve(lower, rows, lower=True, transpose_a=True)
 
 
-class Factorisation(eqx.Module):
+class Factorisation(Module):
     """The regression of z on F with correlation matrix R (Chen et al., 2.8 and 2.9).
 
     Attributes:
@@ -92,7 +92,7 @@ class Factorisation(eqx.Module):
         return self.inverse_diagonal() - jnp.sum(self.precision_parts()[0] ** 2, axis=1)
 
 
-class Regression(eqx.Module):
+class Regression(Module):
     """The arguments of generalised least squares. R is given by its pairs and its diagonal."""
 
     correlations: Table

@@ -3,17 +3,18 @@
 import dataclasses
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from jgp.runtime.modules import Module
+
 Values = Float[Array, "..."]
 Scalar = Float[Array, ""]
 
 
-class Link(eqx.Module):
+class Link(Module):
     """Standardisation alone, and the base of every other map between y and the latent scale."""
 
     centre: Scalar

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from jgp.model.spline import Spline
 from jgp.model.ties import first_equal
 from jgp.model.trend import KnownMean, Trend
 from jgp.model.unevenness import Weights, log_shares
+from jgp.runtime.modules import Module
 
 OPEN: Any = np.array([-np.inf, np.inf])  # the limits of an output that has none
 ROUNDING = 16 * 2.0**-52
@@ -29,7 +29,7 @@ MOST_COMPARED = 512  # runs, against which each one's crowding is measured
 _EACH_ROW = "x y used site rival noise numbers crowding shares replicates repeats".split()  # noqa: SIM905
 
 
-class Runs(eqx.Module):
+class Runs(Module):
     """Runs padded to an even number N of rows. Build it with `scale_runs`.
 
     Attributes:

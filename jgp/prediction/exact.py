@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,11 +22,12 @@ from jgp.prediction.paths import LEAST_ROUNDS, GridPaths, Noise, make_paths
 from jgp.prediction.pointwise import Prediction, left_out
 from jgp.runtime.batching import batch_map, member
 from jgp.runtime.compiling import hot_jit
+from jgp.runtime.modules import Module
 
 REPLICATES = 2000  # draws behind the reference distribution of the Mahalanobis distance
 
 
-class _Surfaces(eqx.Module):
+class _Surfaces(Module):
     runs: Runs
     component: Conditioned
     noise: Noise
@@ -44,7 +44,7 @@ class _Surfaces(eqx.Module):
         return 2 * jnp.sqrt(self.component.variance * jnp.mean(variances))
 
 
-class Exact(eqx.Module):
+class Exact(Module):
     """`Predictor` describes the methods."""
 
     mixture: Mixture

@@ -23,6 +23,7 @@ from jgp.prediction.paths import FEATURES, LEAST_ROUNDS, Noise, path_weights
 from jgp.prediction.predictor import Predictor
 from jgp.runtime.batching import batch_map, chunk_size, member
 from jgp.runtime.compiling import hot_jit, wide_jit
+from jgp.runtime.modules import Module
 from jgp.runtime.spreading import spread_rows
 
 MOST_JOINT = 2048  # points, up to which `sample` factorises their covariance
@@ -33,7 +34,7 @@ Rescaled = tuple[Table, Table, Table] | None
 """Where the variance is local: each component's location, and its scale without and with noise."""
 
 
-class _Group(eqx.Module):
+class _Group(Module):
     """The functions of one component. `path_weights` describes the weights and the trend."""
 
     component: Conditioned
@@ -44,7 +45,7 @@ class _Group(eqx.Module):
     stretch: Float[Array, " each"]
 
 
-class Functions(eqx.Module):
+class Functions(Module):
     """Build it with `Functions.draw`. Function i belongs to group i modulo their number."""
 
     predictor: Predictor

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 
 from jgp.inputs.kinds import Category
 from jgp.model.domain import Domain
+from jgp.runtime.modules import Module
 
 
-class Grid(eqx.Module):
+class Grid(Module):
     """Nodes for each scaled input: at even steps from 0 to 1, and ever further apart outside.
 
     Build it with `Grid.over`. Past its last node but one, a function is level.

@@ -10,7 +10,6 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +28,7 @@ from jgp.prediction.pointwise import Prediction, both_left_out
 from jgp.prediction.surprise import gain
 from jgp.runtime.batching import batch_map, map_rows, member
 from jgp.runtime.compiling import cold_jit, hot_jit, wide_jit
+from jgp.runtime.modules import Module
 from jgp.runtime.precision import is_traced, on_host
 from jgp.runtime.spreading import spread_rows
 
@@ -38,7 +38,7 @@ CHUNK = 256  # points
 GATHERED = 1024  # runs, which give the correlation between the errors at several points
 
 
-class Local(eqx.Module):
+class Local(Module):
     """`Predictor` describes the methods. Build it with `Local.of`.
 
     Attributes:

@@ -1,6 +1,5 @@
 """For each of m quantities, a mixture of K transformed Student t distributions. Pure."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,7 @@ from scipy.special import ndtr
 
 from jgp.model.links import Link
 from jgp.prediction.student import Student
+from jgp.runtime.modules import Module
 
 Vector = Float[Array, " m"]
 Table = Float[Array, "m K"]
@@ -16,7 +16,7 @@ Table = Float[Array, "m K"]
 _SCORES, _MASSES = np.polynomial.hermite_e.hermegauss(16)
 
 
-class Marginals(eqx.Module):
+class Marginals(Module):
     """Component k of quantity i is link_k⁻¹(location_ik + scale_ik·T), with T a Student t.
 
     Whatever lies past one of the link's limits is an atom on that limit.

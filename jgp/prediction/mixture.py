@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -19,6 +18,7 @@ from jgp.prediction.marginals import Marginals, safe_root
 from jgp.prediction.student import Student
 from jgp.prediction.surprise import Surprise
 from jgp.runtime.batching import batch_map, member, select
+from jgp.runtime.modules import Module
 
 Table = Float[Array, "m K"]
 Tables = tuple[Table, Table] | None
@@ -27,7 +27,7 @@ MISSED = 0.03  # of the spread of the output: as much as unresolved detail may l
 PATCHY = 0.01  # True noise keeps more of the local variance the same everywhere.
 
 
-class Mixture(eqx.Module):
+class Mixture(Module):
     """K conditioned processes, stacked along a leading axis, with their weights.
 
     With a `surprise`, their variance is local, and `detailed` is what `is_detailed` found.

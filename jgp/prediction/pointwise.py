@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -65,8 +66,8 @@ class Prediction(Portable):
     @public_arrays
     def interval(self, level: float = 0.95) -> tuple[Vector, Vector]:
         """The central interval that holds the output with the given probability."""
-        half = as_probability(level, "level") / 2
-        low, high = self.quantile(0.5 + np.array([-1.0, 1.0]) * half)
+        levels = 0.5 + np.array([-0.5, 0.5]) * as_probability(level, "level")
+        low, high = self._each(lambda marginals: _quantiles(marginals, levels)).T
         return low, high
 
     @public_arrays
@@ -80,8 +81,11 @@ class Prediction(Portable):
         return self._each(_cdf, self._outputs(y))
 
     @public_arrays
-    def _below(self, y: ArrayLike) -> Vector:
-        return self._each(_below, self._outputs(y))
+    def _beside(self, y: ArrayLike, level: float) -> Float[Array, "6 m"]:
+        """All that validation needs: the mean, the standard deviation, the interval's ends, the
+        distribution function at y, and the log density there."""
+        levels = 0.5 + np.array([-0.5, 0.5]) * level
+        return self._each(lambda marginals, y: _compared(marginals, y, levels), self._outputs(y)).T
 
     def __repr__(self) -> str:
         return f"Prediction(at {len(self)} points)"
@@ -125,6 +129,17 @@ def tables(mixture: Mixture, x: Float[Array, "m d"], include_nugget: bool) -> tu
     return spread_rows(components, x, _chunk(mixture), "Predicting")
 
 
+def medians(mixture: Mixture, x: Float[Array, "m d"]) -> Table:
+    """Each component's, on the scale of y. Unlike a mean, it needs no variance."""
+    return spread_rows(functools.partial(_medians, mixture), x, _chunk(mixture), "Predicting")
+
+
+@hot_jit
+def _medians(mixture: Mixture, x: Float[Array, "m d"]) -> Table:
+    unit = mixture.runs.domain.to_unit(x)
+    return mixture.map(lambda one: one.median(mixture.runs, unit), len(x)).T
+
+
 def of_tables(mixture: Mixture, location: Table, scale: Table) -> Prediction:
     shared = on_host(mixture.weights)[None], mixture.components.link, mixture.student
     return Prediction(shared, (location, scale), _from_components, _query_chunk(mixture))
@@ -144,7 +159,7 @@ def replaced(prediction: Prediction, kept: Any, tables: tuple[Table, Table]) -> 
     return dataclasses.replace(prediction, rows=(*rows, *prediction.rows[2:]))
 
 
-@hot_jit
+@cold_jit
 def noise_std(mixture: Mixture, location: Table, noisy: Table, smooth: Table) -> Vector:
     """Half the span in y of one standard deviation each way, given the scales with and without."""
     spread = safe_root(noisy**2 - smooth**2)
@@ -189,15 +204,28 @@ def _from_points(shared: Any, x: Float[Array, "m d"]) -> Marginals:
     return shared[0].marginals(*_predict(shared[0], x, shared[1]))
 
 
-_predict = wide_jit(Mixture.predict)
-moments = wide_jit(Mixture.moments)
-_log_prob = wide_jit(Marginals.log_prob)
-_below = wide_jit(Marginals.below)
-_cdf = wide_jit(Marginals.cdf)
-_mean = wide_jit(lambda marginals: marginals.moments()[0])
-_std = wide_jit(lambda marginals: marginals.moments()[1])
+def _by_size(query: Callable[..., Array], few: int = 2**10) -> Callable[..., Array]:
+    """Compiled. Up to `few` points × components, optimising it takes longer than it will save."""
+    cold, wide = cold_jit(query), wide_jit(query)
+    return lambda marginals, *rest: (cold if marginals.scale.size <= few else wide)(
+        marginals, *rest
+    )
 
 
-@wide_jit
+@_by_size
 def _quantiles(marginals: Marginals, levels: Float[Array, " q"]) -> Float[Array, "m q"]:
     return jax.lax.map(marginals.quantile, levels).T
+
+
+@functools.partial(_by_size, few=2**14)
+def _compared(marginals: Marginals, y: Vector, levels: Float[Array, " 2"]) -> Float[Array, "m 6"]:
+    middle = (marginals.below(y) + marginals.cdf(y)) / 2  # of the atom on a limit
+    ends = jax.lax.map(marginals.quantile, levels)
+    return jnp.column_stack([*marginals.moments(), *ends, middle, marginals.log_prob(y)])
+
+
+_predict = wide_jit(Mixture.predict)
+moments = wide_jit(Mixture.moments)
+_log_prob, _cdf = _by_size(Marginals.log_prob), _by_size(Marginals.cdf)
+_mean = _by_size(lambda marginals: marginals.moments()[0])
+_std = _by_size(lambda marginals: marginals.moments()[1])

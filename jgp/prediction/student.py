@@ -5,7 +5,6 @@ exp(−w²/2) times a smooth Mills ratio. A Chebyshev series for that ratio, bui
 many times faster than the incomplete beta function, and is differentiable.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jgp.model.conditioning import NORMAL
+from jgp.runtime.modules import Module
 
 Values = Float[Array, "..."]
 
@@ -27,7 +27,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 _LENGTHS = np.sqrt(_STARTS**2 + 80) - _STARTS  # the integrand has fallen by e⁻⁴⁰ there
 
 
-class Student(eqx.Module):
+class Student(Module):
     """Build it with `Student.of(degrees)`."""
 
     degrees: Float[Array, ""]

@@ -7,7 +7,6 @@ on the runs and on further sites. The kernels are then held as tables, so any ke
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,10 +17,12 @@ from jgp.kernels import Factor
 from jgp.model.conditioning import Conditioned
 from jgp.model.links import Link
 from jgp.model.runs import Runs
+from jgp.prediction import pointwise
 from jgp.prediction.grid import Grid
 from jgp.prediction.predictor import Predictor
 from jgp.runtime.batching import chunk_size, map_rows, member
 from jgp.runtime.compiling import cold_jit, hot_jit, wide_jit
+from jgp.runtime.modules import Module
 from jgp.runtime.precision import on_host
 from jgp.runtime.spreading import spread_rows
 
@@ -35,7 +36,7 @@ MOST_VALUES = 2**23  # of the tables
 POINTS = 4 * MOST_SITES
 
 
-class Surface(eqx.Module):
+class Surface(Module):
     """link⁻¹(f(x)ᵀβ + Σᵣ weightsᵣ ∏ⱼ tablesⱼᵣ(xⱼ)). Build it with `fit_surface`."""
 
     runs: Runs
@@ -68,11 +69,10 @@ def fit_surface(predictor: Predictor, x: Points) -> Surface:
     prediction = predictor.predict(x, False)
     target = _Target.of(runs, x, prediction.mean, _spread(prediction.interval(0.68)))
     few = member(target, slice(512))
-    locations = np.asarray(predictor.tables(few.x, False)[0])
-    gaps = [few.gap(own) for own in np.asarray(_outputs(mixture.components.link, locations)).T]
-    component = member(mixture.components, int(np.argmin(gaps)))
+    medians = pointwise.medians(mixture, few.x).T
+    index = int(np.argmin(list(map(few.gap, medians))))
+    component, own = member(mixture.components, index), medians[index]
 
-    own = np.asarray(_outputs(component.link, _locations(component, runs, few.x)))
     columns, steps = rows + min(7 * rows, MOST_SITES), 16
     while True:
         best = _surface_of(component, runs, Grid.over(runs.domain, steps))
@@ -159,9 +159,10 @@ def _corrected(plain: Surface, component: Conditioned, target: _Target, sites: i
 
 @hot_jit
 def _surface_of(component: Conditioned, runs: Runs, grid: Grid) -> Surface:
-    fitted, tables = component.factorisation, _tabulate(component.model.kernel, grid.nodes, runs.x)
-    weights = jnp.where(component.used, fitted.precision_parts()[1], 0.0)
-    return Surface(runs, component.link, fitted.coefficients, grid, tables, weights)
+    tables, trend = _tabulate(component.model.kernel, grid.nodes, runs.x), component.factorisation
+    return Surface(
+        runs, component.link, trend.coefficients, grid, tables, component.kriging_weights
+    )
 
 
 @hot_jit
@@ -189,5 +190,3 @@ def _blocks(surface: Surface, x: Float[Array, "m d"], block: int) -> Float[Array
 _in_blocks = wide_jit(_blocks, static=("block",))
 _product, _cross = wide_jit(Grid.product), hot_jit(Factor.cross)
 _basis = cold_jit(Runs.basis)
-_outputs = cold_jit(lambda link, latent: link.clip(link.inverse(latent)))
-_locations = hot_jit(lambda one, runs, x: one.at(runs, runs.domain.to_unit(x)).mean)

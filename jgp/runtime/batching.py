@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jgp.runtime.errors import ran_out_of_memory
-from jgp.runtime.precision import is_traced, is_transformed
+from jgp.runtime.precision import is_traced, is_transformed, on_host
 
 T = TypeVar("T")
 
@@ -112,6 +112,8 @@ def map_rows(function: Callable[[Any], Any], rows: Any, chunk: int, each: Callab
     count = len(jax.tree.leaves(rows)[0])
     least = 1 if count == 1 or is_transformed(rows) else 16
     size = min(chunk, max(least, 4 ** -(-(count - 1).bit_length() // 2)))
+    if count == size:
+        return on_host(function(rows))
     chunks = -(-count // size)
     chunked = jax.tree.map(
         lambda leaf: pad_rows(leaf, chunks * size).reshape(chunks, size, *leaf.shape[1:]), rows

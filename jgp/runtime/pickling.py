@@ -3,10 +3,10 @@
 import copyreg
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
+from jgp.runtime.modules import Module
 from jgp.runtime.precision import is_traced
 
 
@@ -25,7 +25,7 @@ class KeepsFloat64:
         vars(self).update(fields)
 
 
-class Portable(KeepsFloat64, eqx.Module):
+class Portable(KeepsFloat64, Module):
     """A result that can go to another process, as can its methods."""
 
     def _method(self) -> None:

@@ -20,7 +20,8 @@ differentiated = ContextVar("differentiated", default=False)
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf belongs to a JAX transformation, so that its value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    kinds = set(map(type, jax.tree.leaves(trees)))  # It is asked often, of many leaves.
+    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def library_for(*trees: Any) -> Any:
@@ -30,7 +31,16 @@ def library_for(*trees: Any) -> Any:
 
 def on_host(tree: T) -> T:
     """Concrete arrays as NumPy's, on which a small operation needs no compilation."""
-    return tree if is_traced(tree) else jax.device_get(tree)
+    leaves, structure = jax.tree.flatten(tree)
+    if is_traced(leaves):
+        return tree
+    # On a CPU, `jax.device_get` takes several times as long.
+    return structure.unflatten([np.asarray(one) if _is_plain(one) else one for one in leaves])
+
+
+def _is_plain(leaf: object) -> bool:
+    """Whether it is a JAX array of numbers, and not of keys."""
+    return isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
 
 
 def detach(tree: Any) -> Any:
@@ -92,21 +102,32 @@ def public_arrays(function: Callable[P, T]) -> Callable[P, T]:
     use. Traced results take the caller's own types.
     """
 
+    @in_float64
+    def narrowed(is_wide: bool, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        result = function(*args, **kwargs)
+        return result if is_wide else jax.tree.map(_narrow, result)
+
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        own = {np.dtype(wide): jax.dtypes.canonicalize_dtype(wide) for wide in (float, int)}
-
-        def narrow(leaf: Any) -> Any:
-            return leaf.astype(own[leaf.dtype]) if is_traced(leaf) and leaf.dtype in own else leaf
-
-        def to_host(leaf: Any) -> Any:
-            concrete = isinstance(leaf, jax.Array) and not is_traced(leaf)
-            return np.array(leaf)[()] if concrete else leaf
-
-        run = in_float64(lambda *args, **kwargs: jax.tree.map(narrow, function(*args, **kwargs)))
-        return jax.tree.map(to_host, run(*args, **kwargs))
+        return jax.tree.map(_to_user, narrowed(jax.enable_x64.value, *args, **kwargs))
 
     return wrapped
+
+
+_NARROW = {np.dtype("float64"): np.float32, np.dtype("int64"): np.int32}
+
+
+def _narrow(leaf: jax.Array) -> jax.Array:
+    narrows = isinstance(leaf, jax.core.Tracer) and leaf.dtype in _NARROW
+    return leaf.astype(_NARROW[leaf.dtype]) if narrows else leaf
+
+
+def _to_user(leaf: object) -> object:
+    """A copy that may be written to, unlike a view of JAX's own memory."""
+    if isinstance(leaf, np.ndarray):
+        return leaf if leaf.flags.writeable else leaf.copy()
+    concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    return np.array(leaf)[()] if concrete else leaf
 
 
 @jax.jit

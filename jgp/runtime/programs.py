@@ -93,7 +93,9 @@ class Program:
             self.is_small = size <= BLAS_BYTES
         if self.is_small:
             with one_blas_thread:
-                result = jax.block_until_ready(compiled(*leaves))
+                result = compiled(*leaves)
+                for leaf in jax.tree.leaves(result)[:1]:  # They are all ready together.
+                    leaf.block_until_ready()
         else:
             result = compiled(*leaves)
         if self.borrowed:  # The result's structure holds the lender's functions.

@@ -100,8 +100,8 @@ def test_a_field_added_since_takes_its_default(path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 4', '"version": 5', "format version 5.*Upgrade"),
-        ('"version": 4', '"version": "4"', "damaged"),
+        ('"version": 5', '"version": 6', "format version 6.*Upgrade"),
+        ('"version": 5', '"version": "5"', "damaged"),
         ("kernels.SquaredExponential", "kernels.Periodic", "class kernels.Periodic.*Upgrade"),
         ('"theta"', '"period"', "field period of kernels.SquaredExponential.*Upgrade"),
         ('"positions"', '"places"', "damaged"),
