@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs benchmarks
+.PHONY: demo test test-slow lint docs scorecard benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/jgp fit jgp/problems/tables/methane.csv --output y
@@ -22,9 +22,14 @@ lint: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-docs
 	$(BIN)/mkdocs build --strict
 
-# Every timed benchmark, with its peers. It wants an idle machine.
+# The default beside scikit-learn and the last release. DATA is a folder of real runs, and SEED draws
+# the fresh functions. It wants an idle machine.
+scorecard: $(VENV)/.installed-dev
+	$(BIN)/python benchmarks/scorecard.py $(if $(DATA),--data "$(DATA)") $(if $(SEED),--seed $(SEED))
+
+# Every other timed benchmark, with its peers. It wants an idle machine.
 benchmarks: $(VENV)/.installed-bench
-	for name in likelihood mode sampling cold growth many_runs design study "integration speed" "emulation held_out"; do \
+	for name in likelihood mode sampling cold growth many_runs design study "integration speed" prediction; do \
 		set -- $$name; $(BIN)/python benchmarks/$$1.py $$2 || exit; \
 	done
 

@@ -34,6 +34,7 @@ nav:
   - Guide:
       - design.md
       - emulation.md
+      - surrogate.md
       - inputs.md
       - many-runs.md
       - curves.md

@@ -4,6 +4,7 @@ One call of the posterior may serve a whole batch. Calls are the depth, and thei
 """
 
 import argparse
+import dataclasses
 import re
 import warnings
 
@@ -12,7 +13,7 @@ import numpy as np
 import simulators
 
 import jgp
-from jgp.inference import MCMC
+from jgp.inference.short import LONGER, ShortChains
 from jgp.model.posterior import Posterior
 
 MEMORY = 2**33
@@ -51,24 +52,24 @@ def prices(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def depth(problem: str, keys: int) -> None:
-    """The default, as four long chains and in lock-step, both vectorised."""
+    """The default beside the longer chains that it uses for derivatives, in both layouts."""
     x, y, _, _ = simulators.formulas()[problem](0)
-    rows, positions = {False: [], True: []}, {False: [], True: []}
-    for lock_step in rows:
+    methods = {
+        "the default, 16 chains": ShortChains(),
+        "the default, 4 chains": ShortChains(chains=4),
+        "MCMC in lock-step": dataclasses.replace(LONGER, lock_step=True),
+        "MCMC, 4 chains": dataclasses.replace(LONGER, lock_step=False),
+    }
+    each = prices(x, y)
+    for name, method in methods.items():
+        rows = []
         for key in range(keys):
             sizes.clear()
-            chains = MCMC(draws=128, max_doublings=4, lock_step=lock_step)
-            emulator = jgp.fit(x, y, bounds=[(0, 1)] * x.shape[1], key=key, inference=chains)
-            rows[lock_step].append([len(sizes), sum(sizes), emulator.diagnostics.ess])
-            positions[lock_step] += [*emulator.sampled.positions]
-    each = prices(x, y)
-    for lock_step, name in enumerate(["long chains", "lock-step"]):
-        (calls, work, ess), worst = np.median(rows[lock_step], 0), np.max(rows[lock_step], 0)[0]
-        print(f"{problem}, {name}: depth {calls:.0f} ({worst:.0f}), work {work:.0f}, ESS {ess:.0f}")
-        print(f"Estimated on a GPU: {each @ [calls, work]:.2g} s")
-    long, short = map(np.concatenate, positions.values())
-    gaps, spreads = abs(short.mean(0) - long.mean(0)) / long.std(0), short.std(0) / long.std(0)
-    print(f"Means within {gaps.max():.2f} sd; sds {spreads.min():.2f} to {spreads.max():.2f}")
+            jgp.fit(x, y, bounds=[(0, 1)] * x.shape[1], key=key, inference=method)
+            rows.append([len(sizes), sum(sizes)])
+        (calls, work), worst = np.median(rows, 0), np.max(rows, 0)[0]
+        print(f"{problem}, {name}: depth {calls:.0f} ({worst:.0f}), work {work:.0f}", end=", ")
+        print(f"estimated on a GPU {each @ [calls, work]:.2g} s", flush=True)
 
 
 def waste(name: str, runs: int) -> None:

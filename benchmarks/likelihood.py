@@ -51,6 +51,15 @@ def measure(runs: int, inputs: int) -> dict[str, float]:
             np.exp(exponents, out=out)
             lapack.dpotri(lapack.dpotrf(matrix, lower=1, clean=0)[0], lower=1, overwrite_c=1)
 
+    twice = -generator.random(inputs * runs * (runs - 1))
+    twice_out = np.empty_like(twice)
+
+    def default_floor() -> None:
+        """The default's factor has two exponentials, and its product none."""
+        for _ in range(count):
+            np.exp(twice, out=twice_out)
+            lapack.dpotri(lapack.dpotrf(matrix, lower=1, clean=0)[0], lower=1, overwrite_c=1)
+
     def compiled(function: Callable, size: int, *data: object) -> Callable[[], object]:
         return lambda: repeat(function, count, jnp.full(size, 0.1), *data).block_until_ready()
 
@@ -58,6 +67,7 @@ def measure(runs: int, inputs: int) -> dict[str, float]:
     for preset in ("powexp-full", "auto"):
         posterior = jgp.log_posterior(jgp.PRESETS[preset].model, x, y)
         rivals[preset] = compiled(tuned, posterior.size, posterior)
+    rivals["its floor"] = default_floor
     times = timing.best_seconds(rivals, rounds=40)
     return {name: 1e6 * time / count for name, time in times.items()}
 
@@ -69,11 +79,12 @@ def main() -> None:
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(timing.describe("scipy"))
-    print("| n | floor | plain JAX | powexp-full | auto | plain / jgp | jgp / floor | auto / jgp |")
+    print("| n | floor | plain JAX | powexp-full | auto | its floor ", end="")
+    print("| plain / powexp-full | powexp-full / floor | auto / its floor |")
     for runs in arguments.runs:
-        floor, slow, fast, auto = measure(runs, arguments.inputs).values()
-        cells = [f"{time:,.0f}" for time in (floor, slow, fast, auto)]
-        cells += [f"{ratio:.1f}" for ratio in (slow / fast, fast / floor, auto / fast)]
+        floor, slow, fast, auto, least = times = measure(runs, arguments.inputs).values()
+        cells = [f"{time:,.0f}" for time in times]
+        cells += [f"{ratio:.1f}" for ratio in (slow / fast, fast / floor, auto / least)]
         print(f"| {runs} | {' | '.join(cells)} |", flush=True)
 
 

@@ -46,21 +46,14 @@ def on_own_likelihood(
     return plain.nuts(model, key, x, y, 2)
 
 
-@compiled
-def example(key: jax.Array, x: jax.Array, y: jax.Array, _: object) -> jax.Array:
-    return plain.numpyro_example_nuts(key, x, y)
-
-
 RIVALS = {
     "NUTS on jgp's likelihood": on_own_likelihood,
     "NUTS on a plain likelihood": on_plain_likelihood,
-    "NumPyro's example": example,
 }
 RATIOS = {
     "Sampler": ("powexp-full", "NUTS on jgp's likelihood"),
     "Likelihood": ("NUTS on jgp's likelihood", "NUTS on a plain likelihood"),
     "Both": ("powexp-full", "NUTS on a plain likelihood"),
-    "The default over NumPyro's example": ("auto", "NumPyro's example"),
 }
 
 
@@ -68,12 +61,12 @@ def samplers(key: int) -> dict[str, Callable[[], object]]:
     """Each is ready to run, on a design of this key's own."""
     x, y, _, _ = simulators.formulas()["borehole-80"](key)
 
-    def own(preset: str) -> np.ndarray:
-        return jgp.fit(x, y, preset, BOUNDS, key).sampled.positions
+    def own() -> np.ndarray:
+        return jgp.fit(x, y, "powexp-full", BOUNDS, key).sampled.positions
 
-    ready = {preset: functools.partial(own, preset) for preset in ("powexp-full", "auto")}
-    for sample in ready.values() if key == 0 else ():
-        sample()
+    ready = {"powexp-full": own}
+    if key == 0:
+        own()
     posterior = jgp.log_posterior(jgp.PRESETS["powexp-full"].model, x, y, BOUNDS)
     arguments = jax.random.key(key), x, y, posterior
     for name, rival in RIVALS.items():

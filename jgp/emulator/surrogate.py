@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Protocol
 
 import equinox as eqx
 import numpy as np
@@ -25,6 +26,15 @@ from jgp.storage.graph import graph_of
 FORMATS = {".onnx": as_onnx, ".py": as_python}
 CHECKED, MOST_COMPARED = 2048, 2**22  # points, and points × outputs, behind the stated errors
 FAR = 0.5  # of the emulator's standard deviation: a gap that adds an eighth to its error
+
+
+class Distribution(Protocol):
+    """What the prediction of any kind of emulator has."""
+
+    @property
+    def mean(self) -> Float[Array, "m *k"]: ...
+
+    def interval(self, level: float) -> tuple[Float[Array, "m *k"], Float[Array, "m *k"]]: ...
 
 
 class Loadings(Module):
@@ -133,7 +143,7 @@ def writer_for(path: str | os.PathLike) -> Callable[..., bytes]:
 
 def surrogate_of(
     members: Sequence[Fitted],
-    predict: Callable[..., object],
+    predict: Callable[..., Distribution],
     names: Names,
     shape: tuple[int, ...],
     loadings: Loadings | None = None,

@@ -109,7 +109,7 @@ def _learn(state: Descent, gradient: Vector, convex: Bool[Array, ""]) -> tuple[V
 
     A step without positive curvature would spoil the memory, so it is passed over.
     """
-    if isinstance(state.memory, tuple):
+    if hasattr(state.memory, "params"):
         blank = state.memory._replace(params=state.trial, updates=gradient)
         memory = select(convex, state.memory, blank)
         return _limited(len(gradient)).update(gradient, memory, state.trial)

@@ -147,7 +147,7 @@ def _begin(posterior: Posterior, key: PRNGKeyArray, starts: Starts, count: int) 
 
     # From long ranges, a climb can take short waves for noise. So one start has short ones.
     short = posterior.each_coordinate(lambda one: one.prior.start + 2.4 * (one.name == "theta"))
-    starts = short[None] if starts is None else jnp.vstack([starts, short])
+    starts = jnp.asarray(short)[None] if starts is None else jnp.vstack([starts, short])
     positions = scatter(Mode(count), posterior, key, starts, False).position[:count]
     chains = jax.vmap(chain)(jnp.arange(count), positions)
     before = 3 if count < MANY_CHAINS else 2  # Few chains need a further round to learn the metric.

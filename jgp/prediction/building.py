@@ -84,8 +84,10 @@ def _mix(
     positions = drawn.reshape(log_weights.size, posterior.size)
     count = min(components, len(positions), max(1, FACTOR_BYTES // (8 * len(runs.y) ** 2)))
     count = 2 ** (count.bit_length() - 1) if local else count  # Opposite draws stay in pairs.
-    ranked = ranking is not None and count <= len(ranking)
-    chosen = ranking[:count] if ranked else resample(log_weights.ravel(), count)
+    if ranking is not None and count <= len(ranking):
+        chosen = ranking[:count]
+    else:
+        chosen = resample(log_weights.ravel(), count)
 
     def condition(position: Array) -> tuple[Conditioned, Array, Array]:
         component = posterior.condition(position)

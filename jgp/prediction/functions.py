@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jgp.kernels import Factor
 from jgp.model.conditioning import Conditioned
@@ -51,12 +51,12 @@ class Functions(Module):
     predictor: Predictor
     grid: Grid
     groups: _Group
-    missed: Bool[Array, ""] | bool  # whether the nugget counts as a part of the surface
+    missed: bool  # whether the nugget counts as a part of the surface
     count: int = eqx.field(static=True)
 
     @classmethod
     def draw(
-        cls, predictor: Predictor, key: PRNGKeyArray, count: int, missed: Array | bool = False
+        cls, predictor: Predictor, key: PRNGKeyArray, count: int, missed: bool = False
     ) -> "Functions":
         runs = predictor.mixture.runs
         rows, inputs = runs.x.shape

@@ -56,8 +56,8 @@ class Grid(Module):
         place = inside + jnp.clip(beyond, 2.0 - self.tail, self.tail - 3.0) + (self.tail - 2)
         rows = jnp.floor(place)
         t = place - rows
-        shares = t * ((2 - t) * t - 1), t * t * (3 * t - 5) + 2, t * ((4 - 3 * t) * t + 1)
-        shares += (t * t * (t - 1),)
+        s = 1 - t
+        shares = -t * s * s, t * t * (3 * t - 5) + 2, s * s * (3 * s - 5) + 2, -s * t * t
 
         def multiply(so_far: Array, one_input: tuple) -> tuple[Array, None]:
             table, first, own = one_input

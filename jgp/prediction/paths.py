@@ -21,6 +21,8 @@ FEATURES = 128  # products in a path of the prior
 LEAST_ROUNDS = 8  # so that even one draw of the parameters has many features of the prior
 MOST_ANCHORS = 512  # With more runs, a path is drawn at this many even steps, and interpolated.
 
+Random = np.ndarray | Array
+
 
 class GridPaths(NamedTuple):
     """A path's latent value at nodes (a₁, …) is f(x)ᵀ·trend + Σᵣ weightsᵣ ∏ⱼ tables[j, aⱼ, r]."""
@@ -31,13 +33,13 @@ class GridPaths(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """The random numbers behind some paths. NumPy draws them, since JAX's take long to compile."""
+    """The random numbers behind some paths. `draw` uses NumPy's, which need no compilation."""
 
-    signs: Int[np.ndarray, "d 1+q+N features"]
-    weights: Float[np.ndarray, "features count"]
-    errors: Float[np.ndarray, "N count"]
-    stretch: Float[np.ndarray, " count"]
-    drifts: Float[np.ndarray, "2*d count"]
+    signs: Int[Random, "d points features"]
+    weights: Float[Random, "features count"]
+    errors: Float[Random, "N count"]
+    stretch: Float[Random, " count"]
+    drifts: Float[Random, "2*d count"]
 
     @classmethod
     def draw(

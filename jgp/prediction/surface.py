@@ -26,8 +26,8 @@ from jgp.runtime.modules import Module
 from jgp.runtime.precision import on_host
 from jgp.runtime.spreading import spread_rows
 
-Points = Float[np.ndarray, "P d"]
-Vector = Float[np.ndarray, " P"]
+Points = Float[Array, "P d"]
+Vector = Float[Array, " P"]
 
 # Of the predictor's standard deviation. A gap of this size adds 2% to an error of that size.
 TOLERANCE = 0.2
@@ -125,7 +125,7 @@ def _among_runs(runs: Runs, x: Points) -> Points:
     random, sites = np.random.default_rng(0), np.asarray(runs.x)[runs.used]
     first, second = (random.choice(sites, len(x)) for _ in range(2))
     between = first + random.random((len(x), 1)) ** 2 * (second - first)
-    return np.where(_is_near(len(x))[:, None], runs.domain.from_unit(between), x)
+    return np.where(_is_near(len(x))[:, None], runs.domain.from_unit(between), x)  # type: ignore[return-value]
 
 
 def _corrected(plain: Surface, component: Conditioned, target: _Target, sites: int) -> Surface:
@@ -136,13 +136,14 @@ def _corrected(plain: Surface, component: Conditioned, target: _Target, sites: i
     shared = shared[:: -(-2 * len(shared) // sites)]
     further = np.random.default_rng(0).permutation(unit)[: sites - min(rows, sites // 2)]
     tables = np.dstack([plain.tables, _tabulate(kernel, plain.grid.nodes, further)])
-    free, centres = np.append(shared, rows + np.arange(len(further))), [runs.x[shared], further]
+    free = np.append(shared, rows + np.arange(len(further)))
+    centres = np.vstack([runs.x[shared], further])
     weights = np.append(plain.weights, np.zeros(len(further)))
 
     features = map_rows(lambda part: _product(plain.grid, tables, part), unit, 256)
     latent = features @ weights + np.asarray(_basis(runs, unit)) @ plain.coefficients
     features, link = features[:, free], plain.link
-    prior = np.asarray(_cross(kernel, *[np.vstack(centres)] * 2))
+    prior = np.asarray(_cross(kernel, centres, centres))
     prior = np.linalg.cholesky(prior + 1e-14 * len(prior) * np.eye(len(prior))).T
     prior *= TOLERANCE / np.sqrt(component.variance + 1e-100)
     change = np.zeros(len(free))
@@ -154,7 +155,9 @@ def _corrected(plain: Surface, component: Conditioned, target: _Target, sites: i
         projected, upper = scipy.linalg.qr_multiply(design, np.pad(response, (0, len(prior))))
         change = scipy.linalg.solve_triangular(upper, projected)
     weights[free] += change
-    return dataclasses.replace(plain, tables=tables, weights=weights)
+    return dataclasses.replace(
+        plain, tables=jax.device_put(tables), weights=jax.device_put(weights)
+    )
 
 
 @hot_jit

@@ -14,6 +14,7 @@ from jgp.runtime.sealing import seal
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Leaves = list[jax.Array]
 
 differentiated = ContextVar("differentiated", default=False)
 
@@ -35,7 +36,9 @@ def on_host(tree: T) -> T:
     if is_traced(leaves):
         return tree
     # On a CPU, `jax.device_get` takes several times as long.
-    return structure.unflatten([np.asarray(one) if _is_plain(one) else one for one in leaves])
+    return jax.tree.unflatten(
+        structure, [np.asarray(one) if _is_plain(one) else one for one in leaves]
+    )
 
 
 def _is_plain(leaf: object) -> bool:
@@ -62,11 +65,11 @@ def noting_derivatives(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         @jax.custom_jvp
-        def probe(leaves: list[jax.Array]) -> list[jax.Array]:
+        def probe(leaves: Leaves) -> Leaves:
             return leaves
 
         @probe.defjvp
-        def note(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
+        def note(primals: tuple[Leaves], tangents: tuple[Leaves]) -> tuple[Leaves, Leaves]:
             noted.append(True)
             return primals[0], tangents[0]
 

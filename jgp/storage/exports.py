@@ -37,16 +37,16 @@ OPSET = 18
 
 def as_onnx(graph: Graph, description: Description) -> bytes:
     try:
-        from onnx import TensorProto, helper, numpy_helper
+        from onnx import NodeProto, TensorProto, helper, numpy_helper
     except ImportError:
         raise ImportError("This needs the package onnx: pip install 'jgp[onnx]'.") from None
 
-    def node(step: Step, output: str) -> object:
-        attributes = {
-            name: helper.np_dtype_to_tensor_dtype(value) if isinstance(value, np.dtype) else value
-            for name, value in step.attributes.items()
-        }
-        return helper.make_node(step.operation, step.inputs, [output], **attributes)
+    def node(step: Step, output: str) -> NodeProto:
+        made = helper.make_node(step.operation, step.inputs, [output])
+        for name, value in step.attributes.items():
+            own = helper.np_dtype_to_tensor_dtype(value) if isinstance(value, np.dtype) else value
+            made.attribute.append(helper.make_attribute(name, own))
+        return made
 
     nodes = [*(node(step, step.output) for step in graph.steps[:-1]), node(graph.steps[-1], "y")]
     outputs = [] if description.is_single else [len(description.output_names)]

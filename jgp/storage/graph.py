@@ -6,12 +6,12 @@ points, and has a name.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
 
 from jgp.runtime.errors import InputError
@@ -141,8 +141,10 @@ class _Builder:
         values = dict(zip(jaxpr.invars, arguments, strict=True))
         values |= dict(zip(jaxpr.constvars, map(np.asarray, constants), strict=True))
 
-        def read(atom: Literal) -> Value:
-            return np.asarray(atom.val, atom.aval.dtype) if type(atom) is Literal else values[atom]
+        def read(atom: Literal | Var) -> Value:
+            return (
+                values[atom] if isinstance(atom, Var) else np.asarray(atom.val, _type(atom).dtype)
+            )
 
         for equation in jaxpr.eqns:
             results = self.translate(equation, list(map(read, equation.invars)))
@@ -166,7 +168,7 @@ class _Builder:
 
     def computed(self, equation: JaxprEqn, operands: list[Value]) -> Value:
         name, parameters = equation.primitive.name, equation.params
-        result = equation.outvars[0].aval
+        result = _type(equation.outvars[0])
         shape, dtype, first = result.shape, result.dtype, operands[0]
         if name == "convert_element_type":
             return (
@@ -222,7 +224,7 @@ class _Builder:
             sum(own.aval.shape == whole.aval.shape for own, whole in zip(*pair, strict=True))
             for pair in ((jaxpr.invars, equation.invars), (jaxpr.outvars, equation.outvars))
         )
-        carry, turns = operands[fixed - carried : fixed], []
+        carry, turns = operands[fixed - carried : fixed], list[list[Value]]()
         direction = -1 if equation.params["reverse"] else 1
         for turn in range(equation.params["length"])[::direction]:
             own = [self.call(lambda one, at=turn: one[at], whole)[0] for whole in operands[fixed:]]
@@ -230,6 +232,10 @@ class _Builder:
             carry, turns = results[:carried], [*turns, results[carried:]]
         each = zip(*turns[::direction], strict=True)
         return carry + [self.call(lambda *parts: jnp.stack(parts), *parts)[0] for parts in each]
+
+
+def _type(atom: Literal | Var) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, atom.aval)
 
 
 def _applied(equation: JaxprEqn, operands: Sequence[Value]) -> list[np.ndarray]:

@@ -4,6 +4,7 @@ import io
 import json
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -263,3 +264,27 @@ def test_help_imports_no_numerical_library():
     shown = in_new_process(code)
     assert shown.startswith("usage: jgp fit")
     assert shown.endswith("set()\n")
+
+
+def test_export_writes_the_mean_and_replaces_only_its_own_files(run):
+    status, text, _ = run("export saved.jgp model.py")
+    assert (status, text.split(":")[0]) == (0, "Surrogate of stress")
+    prediction = cheap().predict(NEW)
+    gaps = runpy.run_path("model.py")["predict"](table(NEW)) - prediction.mean
+    assert np.abs(gaps / prediction.std).max() < 0.3
+    for name in "model.py", "model.onnx", "model.onnx":
+        status, text, _ = run(f"export saved.jgp {name} --json")
+        assert status == 0
+        assert json.loads(text)["stress"]["relative_error"] < 0.2
+
+    Path("own.py").write_text("mine")
+    for name, cause in (
+        ("own.py", "--force"),
+        ("model.txt", "must end in"),
+        ("no/m.py", "cannot write"),
+    ):
+        status, _, message = run(f"export saved.jgp {name}")
+        assert status == 1
+        assert cause in message
+    assert Path("own.py").read_text() == "mine"
+    assert run("export saved.jgp own.py --force")[0] == 0

@@ -9,7 +9,7 @@ from scipy import optimize
 
 import jgp
 from jgp import kernels, priors
-from jgp.inference import MCMC, Laplace, Mode
+from jgp.inference import MCMC, Laplace, Mode, ShortChains
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
@@ -132,3 +132,29 @@ def test_a_hybrid_moves_its_plugged_in_estimate():
 
     found = derivative(*case, preset="powexp-hybrid", inference=hybrid, components=512)
     assert found == pytest.approx(slope(std, *case), rel=0.15)
+
+
+def test_the_default_runs_longer_under_differentiation_even_with_x64_off():
+    seen = []
+
+    def mean(y):
+        emulator = jgp.fit(SQUARE, y)
+        seen.append((emulator.sampled.log_weights.shape, emulator.mixture.weights.shape))
+        return emulator.predict([0.5, 0.5]).mean[0]
+
+    with jax.enable_x64(False):
+        for function in mean, jax.grad(mean):
+            jax.eval_shape(function, np.float32(CASES["two inputs"][0][1]))
+    assert seen == [((4, 16), (16,)), ((4, 128), (64,))]
+
+
+def test_short_chains_follow_the_mean_of_longer_ones():
+    """One Monte Carlo derivative is rough, so this is the mean of several."""
+    (x, y, point, run), _, std = CASES["sine"]
+
+    def spread_at(y, key):
+        emulator = jgp.fit(x, y, "sqexp-full", [(0, 1)], key, inference=ShortChains())
+        return emulator.predict(point[None]).std[0]
+
+    found = [jax.grad(spread_at)(y, key)[run] for key in range(8)]
+    assert np.mean(found) == pytest.approx(slope(std, x, y, point, run), rel=0.25)

@@ -74,6 +74,14 @@ def test_a_file_of_version_4_keeps_its_spline_and_its_ridge():
     assert_allclose(prediction.std, expected["std"], rtol=2e-2)
 
 
+def test_a_file_of_version_5_keeps_the_draws_that_it_chose():
+    """Never write this file again."""
+    expected = json.loads((SAVED / "version5-predictions.json").read_text())
+    prediction = jgp.load(SAVED / "version5-ranked.jgp").predict(expected["x"])
+    assert_allclose(prediction.mean, expected["mean"], rtol=1e-6)
+    assert_allclose(prediction.std, expected["std"], rtol=1e-4)
+
+
 OTHERS = {
     "kernels": jgp.Model([Matern(2.0, np.inf), Cubic()], KnownMean(np.float32(0.5)), 0),
     "arrays": jgp.Model(SquaredExponential(jax.numpy.ones(2)), prior=JointlyRobust(0.3)),

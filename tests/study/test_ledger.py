@@ -13,6 +13,7 @@ from study.cheap import BOX, SOURCE, assert_same, mean, nearest, scattered, wave
 
 import jgp
 from jgp.study import Simulations, Splits, load, run
+from jgp.study.engine import _as_begun
 from jgp.study.ledger import Ledger
 
 FIXTURE = Path(__file__).with_name("version1.jsonl")
@@ -181,6 +182,16 @@ def test_a_study_that_began_under_the_former_default_goes_on_with_it(path):
     (before,) = load(path)["rmse"]
     first, second = run(source, "fast", 2, ledger=path)["rmse"]
     assert first == before == pytest.approx(second, rel=0.05)  # the same runs and model
+
+
+def test_a_study_that_began_with_long_chains_goes_on_with_them(path):
+    """Never write this file again."""
+    shutil.copy(FIXTURE.with_name("version1-auto.jsonl"), path)
+    (method,) = _as_begun({"auto": jgp.study.Fit("auto")}, path).values()
+    assert method.step.inference.small == jgp.inference.MCMC(draws=128, max_doublings=4)
+    assert method.step.components == 64
+    source = Simulations(jgp.problems.currin, np.random.default_rng(0).random((14, 2)), 32)
+    assert list(run(source, "auto", 1, ledger=path)) == list(load(path))
 
 
 def test_a_study_that_began_with_the_printed_axis_goes_on_with_it(path):
