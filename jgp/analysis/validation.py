@@ -193,8 +193,8 @@ def compare(
     observed, level = np.asarray(outputs), float(as_probability(level, "level"))
     columns = np.empty((6, len(observed)))
     for rows, prediction in predicted:
-        own = observed[rows]
-        mean, std, low, high, middle, log_prob = prediction._beside(own, level)
+        own, mean = observed[rows], prediction.mean
+        std, low, high, middle, log_prob = prediction._beside(own, level)
         scores = np.where(
             (std > 0) | ~np.isclose(own, mean, 1e-14, 0),
             ndtri(np.clip(middle, 1e-15, 1 - 1e-15)),

@@ -81,8 +81,8 @@ ADVICE = {
     ),
 }
 UNSETTLED = (
-    "The chains disagree on the predictions (by {monte_carlo_error:.2f} of their standard "
-    "deviation), so results may change with the key. Run longer with "
+    "The chains have not mixed: they disagree on the predictions by {monte_carlo_error:.2f} of "
+    "their standard deviation, so results may change with the key. Run longer with "
     "inference=jgp.inference.MCMC(), or add runs."
 )
 """`POOR_MIXING`, for chains that are judged by their predictions."""

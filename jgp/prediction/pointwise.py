@@ -81,8 +81,8 @@ class Prediction(Portable):
         return self._each(_cdf, self._outputs(y))
 
     @public_arrays
-    def _beside(self, y: ArrayLike, level: float) -> Float[Array, "6 m"]:
-        """All that validation needs: the mean, the standard deviation, the interval's ends, the
+    def _beside(self, y: ArrayLike, level: float) -> Float[Array, "5 m"]:
+        """For validation, in one program: the standard deviation, the interval's ends, the
         distribution function at y, and the log density there."""
         levels = 0.5 + np.array([-0.5, 0.5]) * level
         return self._each(lambda marginals, y: _compared(marginals, y, levels), self._outputs(y)).T
@@ -218,10 +218,10 @@ def _quantiles(marginals: Marginals, levels: Float[Array, " q"]) -> Float[Array,
 
 
 @functools.partial(_by_size, few=2**14)
-def _compared(marginals: Marginals, y: Vector, levels: Float[Array, " 2"]) -> Float[Array, "m 6"]:
+def _compared(marginals: Marginals, y: Vector, levels: Float[Array, " 2"]) -> Float[Array, "m 5"]:
     middle = (marginals.below(y) + marginals.cdf(y)) / 2  # of the atom on a limit
     ends = jax.lax.map(marginals.quantile, levels)
-    return jnp.column_stack([*marginals.moments(), *ends, middle, marginals.log_prob(y)])
+    return jnp.column_stack([marginals.moments()[1], *ends, middle, marginals.log_prob(y)])
 
 
 _predict = wide_jit(Mixture.predict)

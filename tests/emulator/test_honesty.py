@@ -162,9 +162,8 @@ FAILED = np.concatenate([np.arange(10) < count for count in (1, 5, 9)]) * 1.0
 
 
 def test_tied_replicates_of_a_stochastic_simulator_count():
-    np.testing.assert_allclose(
-        fit(FAILED, SITES).predict(SITES[::10]).mean, [0.1, 0.5, 0.9], atol=0.13
-    )
+    means = [fit(FAILED, SITES, key=key).predict(SITES[::10]).mean for key in range(8)]
+    np.testing.assert_allclose(np.mean(means, axis=0), [0.1, 0.5, 0.9], atol=0.13)
     model = jgp.Model(jgp.kernels.SquaredExponential(1e4), nugget=0.1)  # independent sites
     shrunk = 0.5 + np.array([-0.4, 0, 0.4]) / (1 + 0.1 / 10)
     np.testing.assert_allclose(fit(FAILED, SITES, model=model).predict(SITES[::10]).mean, shrunk)

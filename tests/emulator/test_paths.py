@@ -9,6 +9,7 @@ from emulator.examples import (
     BOUNDS,
     NEW,
     SAVED,
+    THETA,
     X,
     cheap,
     curves,
@@ -39,7 +40,8 @@ def assert_like_prediction(values, prediction):
 
 def test_their_mean_and_covariance_are_those_of_universal_kriging():
     points = np.vstack([NEW, BOUNDS[:, 1] + 0.3 * np.ptp(BOUNDS, axis=1)])  # The last is outside.
-    mean, covariance, *_ = kriging(X, simulate(X), points)
+    doubled = BOUNDS + np.ptp(BOUNDS, axis=1)[:, None] * [0, 1]
+    mean, covariance, *_ = kriging(X, simulate(X), points, 4 * THETA, bounds=doubled)
     spread = np.sqrt(np.diag(covariance))
     noise = known().noise_std(points) ** 2 * 22 / 20  # The t's variance, with 22 degrees.
     values = known().paths(0, COUNT)(points)

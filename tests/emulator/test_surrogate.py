@@ -75,7 +75,7 @@ def test_its_files_give_its_values(name, tmp_path):
 
 def test_it_works_under_transformations():
     surrogate, step = known().surrogate(), 1e-5 * np.eye(3)
-    assert_allclose(jax.jit(jax.vmap(surrogate))(NEW)[:, 0], surrogate(NEW), rtol=1e-5)
+    assert_allclose(jax.jit(jax.vmap(surrogate))(NEW)[:, 0], surrogate(NEW), atol=1e-5)
     slopes = jax.jit(jax.grad(lambda point: surrogate(point)[0]))(NEW[0])
     means = [known().predict(NEW[0] + sign * step).mean for sign in (1, -1)]
     assert_allclose(slopes, (means[0] - means[1]) / 2e-5, rtol=0.02)

@@ -26,7 +26,7 @@ def thorough():
 
 
 @pytest.mark.parametrize("chains", [4, 16])
-@pytest.mark.filterwarnings("ignore:The chains disagree")
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
 def test_long_rounds_agree_with_grid_quadrature(chains):
     def log_density(log_theta):
         theta = np.exp(log_theta)
