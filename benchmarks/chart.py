@@ -16,7 +16,6 @@ LABELS = {
     "libkriging-lmp-matern52": "libKriging",
     "egobox-matern52": "egobox",
     "smt-gauss": "SMT",
-    "numpyro-gauss": "NumPyro's example",
 }
 MARKERS = "osp>v^<DdPX*"
 

@@ -66,12 +66,6 @@ def smt(x: np.ndarray, y: np.ndarray) -> Predictor:
     return lambda points: (fitted.predict_values(points), np.sqrt(fitted.predict_variances(points)))
 
 
-def numpyro(x: np.ndarray, y: np.ndarray) -> Predictor:
-    import plain
-
-    return functools.partial(plain.numpyro_example_prediction, x, y)
-
-
 PEERS = {
     "sklearn": functools.partial(scikit_learn, order=2.5, noisy=True, restarts=0),
     "sklearn-gauss": functools.partial(scikit_learn, order=np.inf),
@@ -84,5 +78,4 @@ PEERS = {
     "libkriging-lmp-matern52": functools.partial(libkriging, kernel="matern5_2", objective="LMP"),
     "egobox-matern52": egobox,
     "smt-gauss": smt,
-    "numpyro-gauss": numpyro,
 }

@@ -83,7 +83,7 @@ def trials(case: simulators.Case, methods: list[str], repeats: int, warm: bool) 
         for method in methods:
             row = {"runs": runs, "inputs": inputs, "method": method, "repeat": repeat}
             try:
-                for _ in range(1 + (warm and runs <= FEW)):
+                for _ in range(1 + (warm and runs <= FEW and method not in PEERS)):
                     row |= score(method, split, repeat)
             except Exception as error:
                 if method not in PEERS:
@@ -161,6 +161,8 @@ def main() -> None:
     cases = [one for one in cases if options.runs[0] <= shapes[one[1]][0] <= options.runs[1]]
     cases.sort(key=lambda one: shapes[one[1]])
     methods, found = list(dict.fromkeys([*options.methods, "sklearn"])), []
+    for method in set(methods) & set(PEERS):  # so that no import is timed
+        score(method, simulators.formulas()["currin-20"](0), 0)
     options.out.parent.mkdir(parents=True, exist_ok=True)
     for suite, name, case in cases:
         each = trials(case, methods, options.repeats, not options.untimed)

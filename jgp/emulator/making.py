@@ -159,7 +159,8 @@ def _as_outputs(y: Any, runs: int, noise_variance: Any, names: Names, limits: An
 
 def _cost_of_separate_fits(runs: int, inputs: int, outputs: int, is_default: bool) -> str:
     """The times are rough ones, of two cores."""
-    each = min(0.3 + 4e-5 * runs**2 * inputs, 10 + 3 * inputs) * (1 if is_default else 0.1)
+    is_searched = is_default and runs > 320
+    each = 10 + 3 * inputs if is_searched else min(0.03 + 4e-6 * runs**2 * inputs, 1 + inputs / 3)
     minutes = max(1, round((30 + outputs * each) / 60))
     time = f"{minutes} minute{'s' * (minutes > 1)}" if minutes < 120 else f"{minutes // 60:,} hours"
     return (

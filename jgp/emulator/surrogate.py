@@ -102,8 +102,8 @@ class Surrogate(Portable):
             if isinstance(kind, Category)
         }
         description = Description(
-            [*map(str.__str__, self.input_names)],
-            [*map(str.__str__, self.output_names)],
+            self.input_names,
+            self.output_names,
             levels,
             np.asarray(self._inputs.domain.bounds).tolist(),
             np.ravel(self.error).tolist(),

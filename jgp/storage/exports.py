@@ -156,7 +156,11 @@ def as_python(graph: Graph, description: Description) -> bytes:
         lines += [f"{step.output} = {value}", *[f"del {', '.join(done)}"] * bool(done)]
     steps = textwrap.indent("\n".join([*lines, f"return {graph.steps[-1].output}"]), "    ")
     constants = "\n".join(f"{name} = {_literal(value)}" for name, value in graph.constants.items())
-    fields = description._asdict() | {"steps": steps, "constants": constants}
+    # JSON leaves only Python's own types, whose repr is a literal.
+    fields = json.loads(json.dumps(description._asdict())) | {
+        "steps": steps,
+        "constants": constants,
+    }
     return _PYTHON.format(version=jgp.__version__, **fields).encode("ascii")
 
 
