@@ -3,9 +3,14 @@
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-from sklearn.utils import check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+
+try:
+    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.utils import check_random_state
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    advice = "jgp.Regressor needs scikit-learn 1.6 or later: pip install 'jgp[sklearn]'."
+    raise type(error)(advice, name=error.name) from error
 
 from jgp.emulator.making import fit
 

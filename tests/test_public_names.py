@@ -31,7 +31,7 @@ RECEIVED = {
     "Predictions": "mean std quantile interval log_prob cdf",
     "Integral": "value mean std_error quantile interval failed_share",
     "Validation": "observed mean std low high normal_scores log_prob joint concerns suspect_runs "
-    "rows",
+    "rows box",
     "Findings": "error level covered count suspects",
     "Sensitivity": "first_order total pairwise main_effects grid failed_share",
     "Status": " ".join(jgp.Status.__members__),

@@ -7,13 +7,13 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from scipy.special import stdtrit
 
 from jgp.analysis import sensitivity
 from jgp.analysis.anova import Anova, covariances, lines_of
 from jgp.analysis.sensitivity import Estimate, Sensitivity, estimate
-from jgp.analysis.validation import Validation, compare
+from jgp.analysis.validation import LEAST_JUDGED, Validation, compare
 from jgp.inference.diagnostics import MOST_SUSPECTS, Findings
 from jgp.inputs.description import Kinds
 from jgp.model.basis import Scales
@@ -23,6 +23,7 @@ from jgp.prediction.predictor import Surfaces
 from jgp.runtime.batching import stacked
 from jgp.runtime.checks import as_probability, generator
 from jgp.runtime.compiling import hot_jit
+from jgp.runtime.errors import InputError
 from jgp.runtime.names import OutputNames
 from jgp.runtime.precision import in_float64
 from jgp.runtime.spreading import each_on_cores
@@ -33,6 +34,7 @@ MOST_POOLED = 1024  # outputs, at even steps, that stand for the whole in a vali
 MOST_PATTERNS = 32
 # A suspect run's error is this many times a large usual one, the spread, and what was expected.
 APART, MATERIAL, SURPRISE = 3.0, 0.5, 4.0
+WILD = 20.0  # times as far from an output's median as its other runs
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -63,10 +65,13 @@ class JointValidation(_ByOutput[Validation]):
     rows: Int[np.ndarray, " m"]
     observed: Float[Any, "m k"]
     prediction: JointPrediction
+    _limitation: str = ""
 
     @in_float64
     def __getitem__(self, output: str | int) -> Validation:
         index = self._names.place(output)
+        if np.isnan(self._scales.centre[index]):
+            raise InputError(f"No run has the output {self._names[index]!r}, so it has no check.")
         own = self._scales.centre[index], self.observed[:, index]
         predicted = [(np.arange(len(self.rows)), self.prediction[index])]
         return compare(self.method, *own, predicted, self.level, self.rows)
@@ -102,7 +107,7 @@ class JointValidation(_ByOutput[Validation]):
             APART * np.quantile(errors, 0.85), MATERIAL * np.linalg.norm(observed, axis=1).mean()
         )
         surprising = errors > SURPRISE * np.linalg.norm(scale, axis=1)
-        suspects = self.rows[(errors > least) & surprising][:MOST_SUSPECTS]
+        suspects = self.rows[(errors > least) & surprising | self._wild.any(axis=1)][:MOST_SUSPECTS]
         counts = round(self.coverage * len(errors)), len(errors)
         return Findings(self.normalised_rmse * (len(errors) >= 5), self.level, *counts, suspects)
 
@@ -114,7 +119,34 @@ class JointValidation(_ByOutput[Validation]):
     @property
     def concerns(self) -> tuple[str, ...]:
         """Each reason to doubt the emulator, in words, with its remedy."""
-        return tuple(self.findings.advice())
+        cells = [
+            f"{self._names[output]!r} is {self.observed[row, output]:g} at row {self.rows[row]}"
+            for row, output in np.argwhere(self._wild)[:3]
+        ]
+        more = f", and {rest:,} more" if (rest := self._wild.sum() - len(cells)) else ""
+        wild = (
+            f"Single values disagree with the rest, and can ruin their output: {', '.join(cells)}"
+        )
+        others = f"{wild}{more}." * bool(cells), self._limitation
+        return (*self.findings.advice(), *filter(None, others))
+
+    @functools.cached_property
+    def _wild(self) -> Bool[np.ndarray, "m k"]:
+        """Values that are wrong in a few outputs, and so are lost in the error of a whole run.
+
+        A gross one spoils the predictions of the other runs too, so it is told without them.
+        """
+        if len(self.rows) < LEAST_JUDGED:
+            return np.zeros(self.observed.shape, bool)
+        observed = np.where(np.isnan(self._scales.centre), 0.0, self.observed)
+        gaps = np.abs(observed - np.median(observed, axis=0))
+        rest, beside = _surroundings(gaps, WILD)
+        gross = gaps > WILD * np.maximum(rest, np.minimum(beside, rest.max()))
+        over_spread = self._scales._replace(centre=0 * self._scales.centre).standardise
+        errors = np.abs(over_spread(observed - self.prediction.location))
+        least = np.maximum(MATERIAL, SURPRISE * over_spread(self.prediction.scale))
+        unlike = errors > APART * np.maximum(*_surroundings(errors, APART))
+        return (gross & (rest > 0)) | (unlike & (errors > least))
 
     @functools.cached_property
     def _pooled(self) -> tuple[Float[np.ndarray, "m pooled"], ...]:
@@ -133,6 +165,18 @@ class JointValidation(_ByOutput[Validation]):
             f"of {len(self.rows)} runs; {100 * self.level:g}% intervals cover {self.coverage:.0%}"
         )
         return "\n".join([line, *self.concerns])
+
+
+def _surroundings(
+    sizes: Float[np.ndarray, "m k"], gap: float
+) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, "m k"]]:
+    """Each column's greatest, below any few that are `gap` times more; and the greatest of those
+    and of the same row in the next columns."""
+    few = max(1, len(sizes) // 8)
+    top = np.sort(-np.partition(-sizes, few, axis=0)[: few + 1], axis=0)
+    rest = np.where(top[1:] > gap * top[:-1], top[:-1], np.inf).min(axis=0).clip(max=top[-1])
+    padded = np.pad(np.maximum(sizes, rest), ((0, 0), (1, 1)))
+    return rest, np.maximum(padded[:, :-2], padded[:, 2:])
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

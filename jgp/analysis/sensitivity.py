@@ -53,6 +53,7 @@ class Sensitivity:
     main_effects: Estimate
     grid: Float[np.ndarray, "d q"]
     failed_share: float = 0.0
+    _kinds: Kinds | None = None  # for the axes of plots
 
     @property
     def inert(self) -> tuple[str, ...]:
@@ -92,7 +93,8 @@ def analyse(
 ) -> Sensitivity:
     """See `Emulator.sensitivity`."""
     level, random = float(as_probability(level, "level")), generator(key)
-    grid, masses, shown, sample = nodes_of(predictor.runs.domain, kinds, random, points)
+    domain = predictor.runs.domain
+    grid, masses, shown, sample = nodes_of(domain, kinds, random, points)
     groups = [
         (surfaces, grid, masses, sample(each))
         for each, surfaces in predictor.surfaces(random, grid.shape[1], count)
@@ -100,7 +102,7 @@ def analyse(
     found = each_on_cores(lambda group: _analyse(*group), groups, "Analysing", " groups")
     paths = map(np.concatenate, zip(*found, strict=True))
     first, total, pairwise, main = (estimate(own, level) for own in paths)
-    return Sensitivity(names, level, first, total, pairwise, main, shown)
+    return Sensitivity(names, level, first, total, pairwise, main, shown, _kinds=domain.kinds)
 
 
 def estimate(paths: Float[np.ndarray, "count ..."], level: float) -> Estimate:

@@ -12,16 +12,21 @@ from scipy.special import ndtri
 
 from jgp.inference.diagnostics import MOST_SUSPECTS, Findings
 from jgp.model.runs import OPEN
+from jgp.prediction import pointwise
 from jgp.prediction.checking import MATERIAL
+from jgp.prediction.groups import Labels, groups_left_out
+from jgp.prediction.mixture import Mixture
 from jgp.prediction.pointwise import Prediction
 from jgp.prediction.predictor import Predictor
 from jgp.runtime.checks import as_probability
 from jgp.runtime.errors import InputError
+from jgp.runtime.precision import on_host
 
 Vector = Float[np.ndarray, " m"]
 
 MOST_JOINT = 500  # held-out runs in the joint diagnostics, whose time grows as the cube
 FAR = 4.5  # the normal score of a held-out run that disagrees
+SLIGHT = 0.01  # of the spread of y: an error that is no cause for concern
 LEAST_JUDGED = 5  # Fewer held-out runs may all lie near the mean by chance.
 
 
@@ -46,10 +51,32 @@ class Joint:
 
     def __repr__(self) -> str:
         low, high = self.reference
+        meaning = "of the size that the emulator expects"
+        if not low <= self.mahalanobis <= high:
+            size, fault = ("smaller", "cautious") if self.mahalanobis < low else ("larger", "sure")
+            meaning = f"{size} than the emulator expects, so it is too {fault} in some way"
         return (
-            f"Mahalanobis distance {self.mahalanobis:.4g} over {len(self.pivot_order)} runs "
-            f"(expected {low:.4g} to {high:.4g}, p = {self.p_value:.3f})"
+            f"Taken together, the errors are {meaning} (Mahalanobis distance "
+            f"{self.mahalanobis:.4g} over {len(self.pivot_order)} runs, expected {low:.4g} to "
+            f"{high:.4g}, p = {self.p_value:.3f})."
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class BoxError:
+    """What to expect over the whole box, where points are harder than a run that is left out.
+
+    Attributes:
+        rmse: the root mean square error at random points of the box.
+        limitation: what the design cannot show, if hardly any run is like such a point.
+        needed: about how many runs, scattered over the box, would then test the emulator.
+        narrow: whether the emulator's intervals do not allow for that error.
+    """
+
+    rmse: float
+    limitation: str
+    needed: int
+    narrow: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -65,6 +92,7 @@ class Validation:
         findings: the figures behind `concerns`.
         rows: which runs these are. Failed ones are left out, and of more than about 5,000
             leave-one-out takes a sample.
+        box: set if these runs are easier to predict than the rest of the box.
     """
 
     method: str
@@ -80,6 +108,7 @@ class Validation:
     joint: Joint | None = None
     findings: Findings | None = None
     rows: Any = None
+    box: BoxError | None = None
 
     def __post_init__(self) -> None:
         if self.rows is None:
@@ -123,7 +152,17 @@ class Validation:
     @property
     def concerns(self) -> tuple[str, ...]:
         """Each reason to doubt the emulator, in words, with its remedy."""
-        return tuple(self._findings.advice())
+        return (*self._findings.advice(), *[self._box_concern] * bool(self._box_concern))
+
+    @property
+    def _box_concern(self) -> str:
+        box = self.box
+        if not box or not box.limitation or box.rmse < max(2 * self.rmse, SLIGHT * self.baseline):
+            return ""
+        return (
+            f"{box.limitation} Over the box, expect an error of about {box.rmse:.2g}, and not "
+            f"{self.rmse:.2g}. Add {box.needed} or more runs that are scattered over it."
+        )
 
     @property
     def _findings(self) -> Findings:
@@ -163,6 +202,30 @@ def leave_one_out(
     result = compare("leave-one-out", y, np.asarray(y)[rows], predicted, level, rows)
     findings = predictor.check(result.level).findings
     return dataclasses.replace(result, findings=jax.device_get(findings))
+
+
+def leave_groups_out(
+    mixture: Mixture, y: Float[Array, " n"], groups: Int[np.ndarray, " n"], level: float
+) -> Validation:
+    """Compare each distinct run that lies on no limit with its prediction from the other groups."""
+    runs, labels = on_host(mixture.runs), groups_of_rows(mixture, groups)
+    kept, numbers = np.flatnonzero(runs.measured), np.asarray(runs.numbers)
+    kept = kept[np.argsort(numbers[kept])]
+    if len(kept) - np.bincount(labels[kept]).max() < max(int(runs.rank), 1):
+        raise InputError("Without the largest group, too few runs are left to predict it from.")
+    latent, errors, variances = groups_left_out(mixture, [labels])[:, 0]
+    if runs.repeats is not None:  # A row is then the mean of its site, and y is one run.
+        noise = np.asarray(pointwise.both_left_out(mixture)[0][2])
+        variances += noise * (1 - 1 / np.maximum(runs.repeats.sum(axis=1, keepdims=True), 1))
+    prediction = pointwise.of_tables(mixture, (latent - errors)[kept], np.sqrt(variances[kept]))
+    predicted = [(np.arange(len(kept)), prediction)]
+    return compare("leave-group-out", y, runs.y[kept], predicted, level, numbers[kept])
+
+
+def groups_of_rows(mixture: Mixture, groups: Int[np.ndarray, " n"]) -> Labels:
+    """The runs' groups, for the rows of a mixture."""
+    runs = on_host(mixture.runs)
+    return np.where(runs.used, np.asarray(groups).take(runs.numbers, mode="clip"), -1)
 
 
 def hold_out(

@@ -1,5 +1,6 @@
 """`jgp.calibrate`: check what was given, sample, and say what the draws show."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -18,6 +19,7 @@ from jgp.emulator.joint import JointEmulator
 from jgp.emulator.several import Emulators
 from jgp.inference import MCMC, Status
 from jgp.inputs.description import Kinds
+from jgp.model.basis import masked_outputs
 from jgp.runtime.batching import batch_map, batch_memory, map_rows, memory_budget
 from jgp.runtime.checks import KeyLike, as_key
 from jgp.runtime.compiling import hot_jit
@@ -75,14 +77,27 @@ def calibrate(
     if is_traced(observed, std, key):
         raise InputError("Call calibrate outside jax.jit, jax.vmap and jax.grad.")
     measured = as_measurements(first, _output_names(emulator), observed, std, settings)
+    if isinstance(emulator, JointEmulator):
+        for output in measured.output[masked_outputs(emulator.y)[measured.output]][:1]:
+            raise InputError(
+                f"observed has a value for {emulator._names[output]!r}, which no run has. Give NaN."
+            )
     priors, unknown = _priors(first, bounds), np.flatnonzero(np.isnan(measured.settings[0]))
     if len(unknown) == 0:
         raise InputError("settings gives every input, so there is nothing to calibrate.")
     with showing(progress), batch_memory(memory_budget() or BATCH_BYTES):
         posed = pose(emulator, measured, priors, unknown_noise, discrepancy, include_nugget)
-        sampled = modes.sample(posed.target, inference, as_key(key), progress)
-        positions, target = np.concatenate(sampled.draws.positions), posed.target
-        values, sizes, misfits = map_rows(lambda part: _described(target, part), positions, 256)
+        target, key = posed.target, as_key(key)
+        tops = modes.find_peaks(target, key, progress)
+        misfit, count = _describe(target, tops[np.zeros(256, int)])[2][0], len(measured.value)
+        if (ratio := np.sqrt(misfit / count)) > NOISIER and chdtrc(count, misfit) < UNLIKELY:
+            # The posterior would be a sliver against the ends of the ranges, and slow to sample.
+            target = dataclasses.replace(target, birge_ratio=jax.device_put(ratio))
+            tops = modes.find_peaks(target, key, progress)
+        sampled = modes.sample(target, tops, inference, key, progress)
+        positions = np.concatenate(sampled.draws.positions)
+        values, sizes, misfits = _describe(target, positions)
+        misfit = float(min(misfit, misfits.min()))
 
     names, labels = tuple(first.input_names[index] for index in unknown), sampled.labels.ravel()
     found = {
@@ -97,9 +112,11 @@ def calibrate(
         middle = rows[np.argmin(np.linalg.norm(shares[rows] - shares[rows].mean(axis=0), axis=1))]
         peaks.append(Peak(len(rows) / len(labels), {name: found[name][middle] for name in names}))
         spreads += 12 * shares[rows].var(axis=0) * peaks[-1].share
-    p_value = float(chdtrc(len(measured.value), misfits.min()))
+    p_value = float(chdtrc(count, misfit))
     concerns = (
-        *_about_the_fit(p_value, misfits.min(), len(measured.value), np.median(sizes, 0), std),
+        *_about_the_fit(
+            p_value, misfit, count, np.median(sizes, 0), std, float(target.birge_ratio)
+        ),
         *_about_the_inputs(first, names, values, shares, unknown),
         *_about_the_chains(sampled, peaks, not np.any(np.asarray(target.steps))),
     )
@@ -111,7 +128,7 @@ def calibrate(
         sampled.draws.diagnostics,
         tuple(peaks),
         tuple(name for name, own in zip(names, spreads**0.5, strict=True) if own > UNDETERMINED),
-        float(misfits.min()),
+        misfit,
         p_value,
         concerns,
         emulator,
@@ -138,6 +155,11 @@ def _priors(first: Emulator, bounds: Any) -> Kinds:
     return first._measure(bounds, None)
 
 
+def _describe(target: Target, positions: Float[np.ndarray, "n p"]) -> tuple[np.ndarray, ...]:
+    """The inputs, the sizes of the errors, and χ²."""
+    return map_rows(lambda part: _described(target, part), positions, 256)
+
+
 @hot_jit
 def _described(target: Target, positions: Float[Array, "n p"]) -> tuple[Array, Array, Array]:
     def describe(position: Array) -> tuple[Array, Array, Array]:
@@ -147,13 +169,16 @@ def _described(target: Target, positions: Float[Array, "n p"]) -> tuple[Array, A
 
 
 def _about_the_fit(
-    p_value: float, misfit: float, count: int, sizes: Any, std: Any
+    p_value: float, misfit: float, count: int, sizes: Any, std: Any, birge_ratio: float
 ) -> Iterator[str]:
     remedy = "Check their units and the ranges of the inputs, or allow for a discrepancy."
     if p_value < UNLIKELY:
+        intervals = "and their intervals are too narrow"
+        if birge_ratio > 1:
+            intervals = f"with every error taken to be {birge_ratio:.2g} times as large"
         yield (
             f"No input fits the measurements: at best χ² is {misfit:.4g} for {count:,} of them. "
-            f"The draws are only the least bad inputs, and their intervals are too narrow. {remedy}"
+            f"The draws are only the least bad inputs, {intervals}. {remedy}"
         )
     elif sizes[0] > (1.0 if std is None else NOISIER):
         against = "the spread of the outputs" if std is None else "what was stated"

@@ -50,11 +50,13 @@ class Sampled(NamedTuple):
     is_complete: bool
 
 
-def sample(target: Any, mcmc: MCMC | None, key: PRNGKeyArray, progress: bool | None) -> Sampled:
-    """`target` is a `Target`."""
+def sample(
+    target: Any, peaks: Positions, mcmc: MCMC | None, key: PRNGKeyArray, progress: bool | None
+) -> Sampled:
+    """`target` is a `Target`, and `peaks` are what `find_peaks` gave for it."""
     random, doublings = generator(key), 6 if target.bytes_each < CHEAP else 3
     mcmc = mcmc or dataclasses.replace(_USUAL, max_doublings=doublings)
-    peaks, modes, runs = _peaks(target, key, random, progress), list[Draws](), 0
+    modes, runs = list[Draws](), 0
 
     def run(starts: Positions) -> Draws:
         nonlocal runs
@@ -75,10 +77,11 @@ def sample(target: Any, mcmc: MCMC | None, key: PRNGKeyArray, progress: bool | N
     return Sampled(*_merged(target, modes, random), len(peaks) == 0)
 
 
-def _peaks(target: Any, key: PRNGKeyArray, random: Any, progress: bool | None) -> Positions:
+def find_peaks(target: Any, key: PRNGKeyArray, progress: bool | None) -> Positions:
     """The ends of climbs that are high enough to matter, the highest first."""
     from scipy.stats import qmc  # Slow to import.
 
+    random = generator(key)
     points = ndtri(qmc.Sobol(target.size, rng=random).random(SCREENED).clip(1e-6, 1 - 1e-6))
     best = points[np.argsort(-log_densities(target, points))]
     starts: Any = np.vstack(

@@ -113,6 +113,7 @@ def pose(
         noise=np.array(noise) if unknown_noise or measured.std is None else None,
         leftover=leftover,
         include_nugget=np.array(bool(include_nugget)),
+        birge_ratio=np.ones(()),
     )
     return Posed(jax.device_put(target), features, linear.features)
 

@@ -53,6 +53,7 @@ class Target(eqx.Module):
         discrepancy: its covariance over the outputs, and `gaps` the settings' squared distances.
         noise: the prior of its size, unless that is known.
         leftover: the number, and the sum of squares, of any values that no input can move.
+        birge_ratio: a factor on every error, for measurements that no input fits (Birge, 1932).
     """
 
     quantiles: Float[Any, "u scores"]
@@ -71,6 +72,7 @@ class Target(eqx.Module):
     noise: Float[Any, " 2"] | None
     leftover: Float[Any, " 2"]
     include_nugget: Bool[Any, ""]
+    birge_ratio: Float[np.ndarray | Array, ""]
 
     @property
     def size(self) -> int:
@@ -136,7 +138,9 @@ class Target(eqx.Module):
         return whitened @ whitened + squares / noise**2, 2 * (logs + count * jnp.log(noise))
 
     def log_density(self, position: Position) -> Scalar:
-        return possible(-(sum(self.misfit(position)) + position @ position) / 2)
+        squares, log_determinant = self.misfit(position)
+        squares /= self.birge_ratio**2
+        return possible(-(squares + log_determinant + position @ position) / 2)
 
     def _moments(self, mixture: Mixture, points: Points) -> tuple[Float[Array, " S"], Array]:
         """An output's mean and covariance. Two nodes carry each draw through its transform."""

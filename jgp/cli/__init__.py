@@ -18,6 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", JgpWarning)
             warnings.filterwarnings("ignore", ".*persistent compilation cache")
+            warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions
             warnings.showwarning = warning_printer()
             from jgp.cli import commands
 

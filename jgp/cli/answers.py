@@ -28,7 +28,8 @@ def answer_fit(make: Callable[[], Any], places: Places, options: Namespace) -> N
             evidence = evidence_of(one)
             said += evidence.validation.concerns if evidence.validation else ()  # in the verdict
             if evidence.validation and evidence.validation.level != options.level:
-                evidence = evidence._replace(validation=one.validate(level=options.level))
+                again = one.validate(groups=one.origin.groups, level=options.level)
+                evidence = evidence._replace(validation=again)
             checked.append((one, evidence))
     try:
         if joint:

@@ -52,6 +52,10 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     "--output": _columns("the outputs; a star stands for any text, as in 'flux_*'"),
     "--inputs": _columns("the inputs (default: those in --ranges, or the other numeric columns)"),
     "--ignore": _columns("columns that are not inputs"),
+    "--groups": {
+        "metavar": "COLUMN",
+        "help": "labels of runs that are left out together in checks",
+    },
     "--ranges": {"metavar": "TABLE", "help": "name, low, high and kind (default: the runs' span)"},
     "--preset": {"default": "auto", "help": "auto (the default), fast, or a paper's method"},
     "--save": {"metavar": "FILE", "help": "where to keep the emulator"},
@@ -112,10 +116,13 @@ _COMMANDS = {
     "design": ("choose runs to make", "source --runs! --output --key"),
     "fit": (
         "fit an emulator to a table of runs",
-        f"table results? --output --inputs --ignore --ranges --limits --allow-failed --preset "
-        f"--joint --save {_OF_RUNS}",
+        f"table results? --output --inputs --ignore --groups --ranges --limits --allow-failed "
+        f"--preset --joint --save {_OF_RUNS}",
     ),
-    "update": ("add runs to an emulator", f"emulator table results? --save! {_OF_RUNS}"),
+    "update": (
+        "add runs to an emulator",
+        f"emulator table results? --allow-failed --save! {_OF_RUNS}",
+    ),
     "predict": ("predict at the rows of a table", "emulator table --output --level"),
     "validate": (
         "check an emulator on held-out runs, or else on its own",

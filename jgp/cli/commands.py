@@ -46,6 +46,7 @@ def fit(options: Namespace) -> None:
     (table, x, y), bounds = runs_to_fit(options)
     settings = {"limits": _limits(options.limits, table, y), "allow_failed": options.allow_failed}
     settings["joint"] = options.joint
+    settings["groups"] = options.groups and [own or None for own in table.cells(options.groups)]
     _require_separate(options.joint, options)
     from jgp.cli.answers import answer_fit
 
@@ -89,18 +90,21 @@ def update(options: Namespace) -> None:
         )
     x, y = (np.column_stack([*columns.values()])[new] for columns in (runs.x, runs.y))
     places = Places(runs.table.keeping(new), len(saved.y))
-    answer_fit(lambda: saved.update(x, y, options.key), places, options)
+    allowed = options.allow_failed
+    answer_fit(lambda: saved.update(x, y, options.key, allow_failed=allowed), places, options)
 
 
 def predict(options: Namespace) -> None:
     emulators = open_emulators(options.emulator, options.output)
     (table, x, _), (low, high) = points_for(options, emulators), emulators.bounds.T
     points, results = np.column_stack([*x.values()]), {}
-    with Places(table).in_messages():
+    with Places(table).in_messages() as said:
+        said.append("far outside the bounds")  # The warning below counts the rows.
         prediction = emulators.predict(points)
-    found = [prediction.mean, prediction.std, *prediction.interval(options.level)]
-    if emulators.members[0].options.allow_failed:
-        found.append(emulators.failure_probability(points).reshape(len(points), -1) + 0 * found[0])
+        found = [prediction.mean, prediction.std, *prediction.interval(options.level)]
+        if emulators.members[0].options.allow_failed:
+            risks = emulators.failure_probability(points)
+            found.append(risks.reshape(len(points), -1) + 0 * found[0])
     for index, output in enumerate(emulators.output_names):
         for suffix, values in zip(("mean", "std", "low", "high", "failure"), found, strict=False):
             if (name := f"{output}_{suffix}") in x:

@@ -19,7 +19,7 @@ def check_destinations(options: Namespace, *sources: str | None) -> None:
     taken = [os.path.realpath(source) for source in sources if source]
     kinds = {
         "save": ("--save", "a saved emulator", _is_emulator),
-        "report": ("--report", "a report of jgp's", is_report),
+        "report": ("--report", "marked as a report of jgp's", is_report),
         "file": ("The export", "one that jgp exported", _is_export),
     }
     for option, (label, kind, is_of_kind) in kinds.items():

@@ -1,6 +1,7 @@
 """Notes on rows and columns that are used, but may not be what they seem."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import dropwhile
 
 import numpy as np
 from jaxtyping import Float
@@ -10,13 +11,15 @@ from jgp.cli.tables.failures import doubtful_value, failure_words, stand_ins
 from jgp.cli.tables.names import listed
 
 MOST_COMPARED = 200  # columns, since the time grows as the fourth power
+LEAST_STRATA = 10  # Fewer values may be evenly spread by chance.
 
 Columns = Mapping[str, Float[np.ndarray, " n"]]
 
 
 def about_runs(table: Table, x: Columns, y: Columns, unused: Sequence[str]) -> Iterator[str]:
     """Signs of failed runs that are too weak to act on."""
-    suspects = [(name, doubtful_value(values[np.isfinite(values)])) for name, values in y.items()]
+    results = {name: values[np.isfinite(values)] for name, values in y.items()}
+    suspects = [(name, doubtful_value(values)) for name, values in results.items() if len(values)]
     suspects += [(name, value) for name, own in x.items() for value in {*own[stand_ins(own)]}]
     for name, value in suspects:
         if value is not None:
@@ -42,15 +45,30 @@ def about_inputs(table: Table, x: Columns, outputs: Sequence[str]) -> Iterator[s
         {n: x[n] for n in sorted(x, key=lambda n: -abs(table.names.index(n) - last))}
     )
     predicted = [name for name in x if name in found]
-    late = [name for name in table.names[last:] if name in x and name not in predicted]
-    late = late if 2 * len(late) <= len(x) - len(predicted) else []  # The outputs may come first.
+    free = [name for name in x if name not in predicted and np.ptp(x[name]) > 0]
+    # The outputs may come first, so only one that follows an input ends the inputs.
+    order = [name for name in table.names if name in free or name in outputs]
+    beyond = dropwhile(free.__contains__, dropwhile(outputs.__contains__, order))
+    late = [] if all(_is_designed(x[name]) for name in free) else [n for n in beyond if n in free]
     reasons = "the other inputs predict {}", "the table has {} after the output"
     for names, reason in zip((predicted, late), reasons, strict=True):
         if names:
             yield (
                 f"Check the inputs: {reason.format(listed(names))}. "
-                "Another output is no input, and belongs in --ignore or --output."
+                "Another output is no input, and belongs in --ignore or --output. "
+                "If the inputs are right, name them in --inputs."
             )
+
+
+def _is_designed(values: Float[np.ndarray, " n"]) -> bool:
+    """Whether a column repeats each level equally, or has a value in each of n equal strata."""
+    levels, counts = np.unique(values, return_counts=True)
+    if len(levels) < len(values):
+        return bool(np.ptp(counts) == 0)
+    return len(levels) >= LEAST_STRATA and any(
+        np.abs((own - own[0]) / np.ptp(own) * (len(own) - 1) - np.arange(len(own))).max() < 1
+        for own in (levels, np.log(levels) if levels[0] > 0 else levels)
+    )
 
 
 def _predicted(x: Columns) -> list[str]:

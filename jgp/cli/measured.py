@@ -9,8 +9,8 @@ import numpy as np
 from jgp.cli.loading import filtered, kinds_of, named_columns, open_table
 from jgp.cli.streams import gathered_notes, tell
 from jgp.cli.tables import Table
-from jgp.cli.tables.cells import is_missing
 from jgp.cli.tables.names import listed
+from jgp.runtime.cells import is_missing
 from jgp.runtime.errors import InputError
 
 _LABELS, _VALUES = ("output", "name"), ("value", "observed", "measured")

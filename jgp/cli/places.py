@@ -34,7 +34,9 @@ class Places:
         text = re.sub(r"Rows (\d+) and (\d+), counting from 0,", both, str(message))
         text = re.sub(r"\bat row (\d+)", lambda match: f"at {self([int(match[1])])}", text)
         text = re.sub(
-            r"(as .*?) in the bounds", lambda match: f"{match[1].lower()} in --ranges", text
+            r"\b(as an? \w+(?: or an? \w+)?) in the bounds",
+            lambda match: f"{match[1].lower()} in --ranges",
+            text,
         )
         text = text.replace(", counting from 0, but", ", but").replace(
             ", counting from 0, which", ", which"

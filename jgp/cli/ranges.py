@@ -9,7 +9,7 @@ from typing import Any
 
 from jgp.cli.loading import filtered, open_table
 from jgp.cli.tables import Table
-from jgp.cli.tables.cells import is_number, parse
+from jgp.runtime.cells import is_number, parse
 from jgp.runtime.errors import InputError
 
 _LABELS = ("name", "input", "parameter", "variable")
@@ -23,7 +23,7 @@ _ENDS = (
 _KINDS = ("kind", "distribution")
 _PLAIN = ("", "range", "uniform", "unif", "linear", "continuous")
 _CALL = re.compile(r"(\w+)\s*\((.*)\)")
-_CHOICES = "range, log, integer, category, or a distribution such as normal(0, 1)"
+_CHOICES = "range, log, integer, log integer, category, or a distribution such as normal(0, 1)"
 
 
 def open_ranges(path: str, options: Namespace, notes: list[str], is_main: bool) -> dict[str, Any]:
@@ -60,7 +60,8 @@ def _entry(row: Table, name: str, kind: str, ends: tuple[str, str] | None) -> An
         return _made(place, "Category", [cell for cell in cells if cell])
     if call := _CALL.fullmatch(word):
         return _made(place, "Distribution", *_law(place, *call.groups()))
-    if word not in (*_PLAIN, "log", "logunif", "loguniform", "integer", "int"):
+    is_count = bool(re.fullmatch(r"(log[ _-]?)?int(eger)?|int(eger)?[ _-]?log", word))
+    if word not in (*_PLAIN, "log", "logunif", "loguniform") and not is_count:
         raise InputError(f"{place}: {name!r} has the kind {kind!r}. Give {_CHOICES}.")
     if ends is None:
         raise InputError(f"{place}: {name!r} needs the columns low and high.")
@@ -69,11 +70,9 @@ def _entry(row: Table, name: str, kind: str, ends: tuple[str, str] | None) -> An
         raise InputError(
             f"{place}: {name!r} has low {low:g} and high {high:g}, but low must be below high."
         )
-    return (
-        (low, high)
-        if word in _PLAIN
-        else _made(place, "Log" if "log" in word else "Integer", low, high)
-    )
+    if is_count:
+        return _made(place, "Integer", low, high, log="log" in word)
+    return (low, high) if word in _PLAIN else _made(place, "Log", low, high)
 
 
 def _law(place: str, name: str, text: str) -> tuple[str, tuple[float, ...]]:
@@ -90,11 +89,11 @@ def _law(place: str, name: str, text: str) -> tuple[str, tuple[float, ...]]:
     return "norm" if name == "normal" else name, tuple(numbers)
 
 
-def _made(place: str, kind: str, *arguments: Any) -> Any:
+def _made(place: str, kind: str, *arguments: Any, **keywords: bool) -> Any:
     from jgp.inputs import kinds  # It loads JAX.
 
     try:
-        return getattr(kinds, kind)(*arguments)
+        return getattr(kinds, kind)(*arguments, **keywords)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
 

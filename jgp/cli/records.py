@@ -41,7 +41,8 @@ def validation_record(validation: Any) -> dict[str, Any]:
     figures = ("method", "level", "rmse", "normalised_rmse", "coverage")
     each_run = ("rows", "observed", "mean", "std", "low", "high", "standardised_errors")
     record = {name: getattr(validation, name) for name in (*figures, *each_run)}
-    return {**record, "joint": validation.joint and dataclasses.asdict(validation.joint)}
+    parts = {"joint": validation.joint, "box": validation.box}
+    return record | {name: part and dataclasses.asdict(part) for name, part in parts.items()}
 
 
 def sensitivity_record(sensitivity: Any) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jgp.cli.tables.cells import rounding
+from jgp.runtime.cells import rounding
 
 Rows = Float[np.ndarray, "runs columns"]
 

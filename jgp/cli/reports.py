@@ -2,6 +2,7 @@
 
 import importlib.util
 import io
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,15 @@ from typing import Any
 from jgp.runtime.errors import InputError
 
 _CREATOR = "jgp report"
+# Where Matplotlib records it in each format. A document that holds a report begins otherwise.
+_MARKED = re.compile(
+    (
+        rf"%PDF-1\.\d\n%\xac\xdc \xab\xba\n.*/Creator \({_CREATOR}\)"
+        rf"|\x89PNG.{{,300}}tEXtCreator\0{_CREATOR}"
+        rf"|<\?xml.{{,300}}<svg [^>]*>\s*<metadata>.{{,800}}<cc:Agent>\s*<dc:title>{_CREATOR}<"
+    ).encode(),
+    re.DOTALL,
+)
 
 
 def check_report(path: str | None) -> None:
@@ -21,11 +31,9 @@ def check_report(path: str | None) -> None:
 
 
 def is_report(path: str) -> bool:
-    """Whether jgp wrote this file. Its first reports are known only by their maker and width."""
+    """Whether jgp wrote this file. Those of jgp 0.1.0 cannot be told from a user's figures."""
     with open(path, "rb") as file:
-        content = file.read(2**27)
-    is_as_wide = b"595.44" in content or content[16:20] == (1075).to_bytes(4)
-    return _CREATOR.encode() in content or (b"Matplotlib" in content and is_as_wide)
+        return bool(_MARKED.match(file.read(2**27)))
 
 
 def write_report(options: Namespace, checked: list[tuple[Any, Any]], terms: Any) -> None:

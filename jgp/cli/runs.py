@@ -15,11 +15,11 @@ from jgp.cli.loading import column_list, filtered, kinds_of, named_columns, open
 from jgp.cli.ranges import open_ranges
 from jgp.cli.streams import gathered_notes, tell
 from jgp.cli.tables import Table
-from jgp.cli.tables.cells import is_number
 from jgp.cli.tables.failures import failed_outputs
 from jgp.cli.tables.names import listed
 from jgp.cli.tables.roles import reason_to_leave_out
 from jgp.cli.tables.summaries import find_summaries
+from jgp.runtime.cells import is_number
 from jgp.runtime.errors import InputError
 
 Columns = dict[str, Float[np.ndarray, " n"]]
@@ -40,6 +40,11 @@ def runs_to_fit(options: Namespace) -> tuple[Runs, list[Any] | None]:
         wanted = [*chain(*asked, *filter(None, lists))]  # A name may hold a comma.
         table = _open(options, notes, list(given), asked[0], wanted, False)
         outputs, named, ignored = (column_list(table, names) for names in lists)
+        ignored += [
+            one
+            for one in column_list(table, options.groups and [options.groups])
+            if one not in named
+        ]
         outputs = outputs or _joined_outputs(table, ignored, options)
         ranges = {table.find(name): given[name] for name in given if name in table or not named}
         table = _screened(table, outputs, options, notes, options.allow_failed)
@@ -69,6 +74,7 @@ def runs_for(options: Namespace, saved: Any) -> Runs:
     """Runs of the simulator that these saved emulators are of."""
     inputs, outputs = saved.input_names, saved.output_names
     allowed = saved.members[0].options.allow_failed and not options.skip_failed
+    allowed |= getattr(options, "allow_failed", False)
     with gathered_notes() as notes:
         table = _open(options, notes, inputs, outputs, [], True)
         table = _screened(table, [table.find(name) for name in outputs], options, notes, allowed)
@@ -155,8 +161,9 @@ def _screened(
     failed = np.array([failed_outputs(table, name, options.all_rows) for name in outputs])
     if not failed.any():
         return table
+    has_others = options.command == "update"  # So every new run may have failed.
     for name, own in zip(outputs, failed, strict=True):
-        if own.all():
+        if own.all() and not has_others:
             table.numbers(name)  # raises, with the first cell's fault
     rows, faulty = np.flatnonzero(failed.any(axis=0)), np.flatnonzero(failed.any(axis=1))
     cells = [cell for j in faulty for cell in np.array(table.cells(outputs[j]))[failed[j]].tolist()]
@@ -165,17 +172,19 @@ def _screened(
         f"{'s' * (len(rows) == 1)} to have failed, with {listed([*dict.fromkeys(cells)], 4)} for "
         f"{listed([outputs[j] for j in faulty], 4)}."
     )
-    if allowed and len(rows) < len(table):
+    if allowed and (has_others or len(rows) < len(table)):
         notes.append(f"{finding} The emulator learns from them where runs fail.")
         lines = (set(np.array(table.lines)[own].tolist()) for own in failed)
         return replace(table, failed=dict(zip(outputs, lines, strict=True)))
     if not options.skip_failed or len(rows) == len(table):
         are_numbers = any(np.isfinite(table.values(outputs[j])[failed[j]]).any() for j in faulty)
         overrule = " If those numbers are true results, give --all-rows." * are_numbers
-        learn = ", or --allow-failed to learn where runs fail" * (options.command == "fit")
-        raise InputError(
-            f"{finding} Give --skip-failed to go on without such runs{learn}.{overrule}"
-        )
+        remedies = ["--skip-failed to go on without such runs"]
+        if "allow_failed" in options:
+            remedies.append("--allow-failed to learn where runs fail")
+        if has_others and len(rows) == len(table):
+            del remedies[0]
+        raise InputError(f"{finding} Give {', or '.join(remedies)}.{overrule}")
     notes.append(f"{finding} They are left out, so the emulator is a guess near them.")
     return table.keeping(~np.isin(np.arange(len(table)), rows))
 

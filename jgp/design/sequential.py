@@ -141,7 +141,7 @@ def _as_members(emulator: Emulator | Emulators | JointEmulator) -> list[Emulator
 def _as_box(emulator: Emulator, bounds: ArrayLike | None) -> Bounds:
     """The box to search. An ignored input stays where the runs had it."""
     box = emulator.bounds if bounds is None else emulator.as_bounds(bounds)
-    emulator.as_points(box.T, "A corner of bounds")  # Some kernels hold only inside their own.
+    emulator._inputs.require_valid(box.T, "A corner of bounds")
     active = np.asarray(emulator.mixture.runs.domain.active)
     return np.where(active[:, None], box, np.asarray(emulator.x)[0, :, None])
 

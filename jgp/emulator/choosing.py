@@ -26,8 +26,7 @@ STRONG_WARP = 2.0  # one end of the input is then stretched seven times more tha
 SMALL_ERROR = 0.15  # of the spread of y: a warp that achieves it has done no harm
 # Many runs can overrule the prior, and fold half of an input away for the sake of one jump.
 EXTREME_WARP, HANDICAP = 4.0, 1.3
-STRONG_POWER = 0.3  # an exponent this far from 1
-MOSTLY_ADDITIVE = 0.8
+STRONG_BEND = 0.2  # the exponent's distance from 1, times how far the noise has one size in y
 POLYNOMIAL_NUGGET = 100.0  # Left free, a process with nothing to explain would pose as the noise.
 NOISY = 0.01  # of the spread of y: an error that, if it is mostly noise, is worth a closer look
 SLIGHT = 0.003  # of the spread of y: an error that is not worth a spline or a ridge
@@ -132,14 +131,15 @@ def _form(posterior: Posterior, turn: Any, given: Form, so_far: _Outcome) -> For
     form = select(turn == POLYNOMIAL, given._replace(degrees=suggested.degrees), given)
     if given.limits is not None:
         form = select(turn == CUT_OFF, form._replace(limits=forms.piles(posterior.runs)), form)
-    uneven = best._replace(unevenness=suggested.unevenness)
 
     def holding(name: str, applies: Any) -> Array:
         held = posterior.each_coordinate(lambda one: one.name == name) & applies
         return jnp.where(held, jnp.mean(so_far.draws.positions, axis=(0, 1)), best.pinned)
 
-    # Left free, the exponent would undo the spline, and short ranges would pose as the noise.
+    # Left free, the exponent would undo the spline or the unevenness, which were learned on its
+    # scale, and short ranges would pose as the noise.
     curved = best._replace(pinned=holding("exponent", True), spline=suggested.spline)
+    uneven = curved._replace(spline=best.spline, unevenness=suggested.unevenness)
     oblique = best._replace(pinned=holding("theta", so_far.noisy), ridge=suggested.ridge)
     form = select(turn == SPLINE, curved, form._replace(pinned=pinned))
     form = select(turn == RIDGE, oblique, form)
@@ -162,8 +162,8 @@ def _outcome(
     warp, failed = jnp.max(jnp.abs(mean("warp", 0.0))), jnp.isnan(found.error)
     warped = warp > STRONG_WARP
     folded = many & (failed | (warp > EXTREME_WARP) & (found.error > NOISY))
-    bent = jnp.abs(mean("exponent", 1.0) - 1) > STRONG_POWER
-    doubts = jnp.stack([warped, bent & (mean("additive", 0.0) > MOSTLY_ADDITIVE)])
+    bends = jnp.abs(parameters.get("exponent", 1.0) - 1) * parameters.get("additive", 0.0)
+    doubts = jnp.stack([warped, jnp.mean(bends) > STRONG_BEND])
     # The extremes of a symmetric design tie too, but nothing there is cut off.
     error = jnp.where(((turn != CUT_OFF) | found.cut_off) & ~failed, found.error, jnp.inf)
     error *= jnp.where(folded, HANDICAP, 1.0)
@@ -189,6 +189,8 @@ def _advance(search: _Search, outcome: _Outcome, doubts: tuple) -> tuple[_Search
     ]
     challenges = jnp.stack([warped & first, bent & first, *later])
     wanted = search.wanted.at[turn].set(False)
+    # A limit can beat a transform that is biased by noise, and still lose to no transform.
+    challenges = challenges.at[1].max(wanted[UNTRANSFORMED] & (turn == CUT_OFF))
     advanced = _Search(
         select(better, outcome, search.best),
         wanted.at[UNWARPED:].set(jnp.where(better, challenges, wanted[UNWARPED:])),

@@ -1,7 +1,6 @@
 """A joint fit: as many components as can be predicted, each with an ordinary fit of its score."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,11 +9,11 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jgp.emulator.fitted import Fitted, Options, Origin
-from jgp.emulator.fitting import infer_several, posterior_of
-from jgp.model.basis import Scales, loadings_of, principal_axes, varimax
+from jgp.emulator.fitting import infer_several
+from jgp.model.basis import Scales, loadings_of, masked_outputs, principal_axes, varimax
 from jgp.model.neighbours import shuffled
 from jgp.prediction.joint import Joint
-from jgp.runtime.errors import InputError, JgpWarning
+from jgp.runtime.errors import InputError
 from jgp.runtime.loops import progress_bar
 from jgp.runtime.names import Names
 from jgp.runtime.precision import is_traced, is_transformed, library_for
@@ -73,8 +72,7 @@ def decompose(
             for own, variance in zip(scores.T, noise, strict=True)
         ]
         each = [options] * len(origins), key, [None] * len(origins)
-        with warnings.catch_warnings(action="ignore", category=JgpWarning):  # The whole is judged.
-            fitted = infer_several(origins, *each, False, known)
+        fitted = infer_several(origins, *each, False, known, quiet=True)  # The whole is judged.
         bar.update(len(fitted))
         return fitted
 
@@ -84,7 +82,6 @@ def decompose(
         return _Basis(members, loadings_of(scores, _take(standard, rows)), errors)
 
     known: dict[bytes, Fitted] = {}
-    posterior_of(dataclasses.replace(origin, y=standard @ axes[:, 0]), options)  # for its warnings
     with progress_bar("Fitting", progress, unit=" components") as bar:
         if traced:
             members, loadings, _ = basis_of(fit_along(axes))
@@ -154,7 +151,7 @@ def _rows(y: Float[Any, "n k"], options: Options) -> Int[np.ndarray, " S"]:
     if options.allow_failed:
         if is_traced(y):
             raise InputError("Call a joint fit with allow_failed outside jax.jit and jax.grad.")
-        rows = rows[np.isfinite(y).all(axis=1)[rows]]
+        rows = rows[(np.isfinite(y) | masked_outputs(y)).all(axis=1)[rows]]
     return np.sort(rows[:MOST_ROWS])
 
 

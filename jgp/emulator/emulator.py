@@ -12,7 +12,7 @@ from jgp.analysis import integration, sensitivity, validation
 from jgp.analysis.integration import Integral
 from jgp.analysis.sensitivity import Sensitivity
 from jgp.analysis.validation import Validation
-from jgp.emulator import export, refitting, saving
+from jgp.emulator import box, export, refitting, saving
 from jgp.emulator.fitted import Fitted
 from jgp.emulator.paths import Paths
 from jgp.emulator.summary import summarise
@@ -106,28 +106,42 @@ class Emulator(Fitted):
         x: ArrayLike | None = None,
         y: ArrayLike | None = None,
         *,
+        groups: ArrayLike | None = None,
         level: float = 0.95,
         key: KeyLike = 0,
     ) -> Validation:
         """Compare predictions with held-out runs, or else each run with its `leave_one_out`.
 
+        With `groups`, a label for each fitted run, the runs that share one are left out together.
         The key serves the reference distribution of held-out runs' Mahalanobis distance.
         """
         self.require_concrete("validate")
         if x is None and y is None:
-            return validation.leave_one_out(self._predictor, self.y, self._rows, level)
+            return box.validate(self, box.as_groups(groups, len(self.y)), level)
+        if groups is not None:
+            raise InputError("groups are of the fitted runs, and cannot go with held-out ones.")
         if x is None or y is None:
             raise InputError("Held-out runs need both x and y.")
         return validation.hold_out(self._predictor, self.y, *self.as_runs(x, y), level, as_key(key))
 
     @in_float64
     def cross_validate(
-        self, folds: int = 5, *, level: float = 0.95, key: KeyLike = 0, progress: bool | None = None
+        self,
+        folds: int = 5,
+        *,
+        groups: ArrayLike | None = None,
+        level: float = 0.95,
+        key: KeyLike = 0,
+        progress: bool | None = None,
     ) -> Validation:
-        """Predict each random fold from a fresh fit to the others."""
+        """Predict each random fold from a fresh fit to the others.
+
+        Runs that share a label in `groups`, by default those given to `fit`, share a fold.
+        """
         self.require_concrete("cross_validate")
         folds = as_count(folds, "folds", 2)
-        return refitting.cross_validate(self, folds, level, as_key(key), progress)
+        labels = self.origin.groups if groups is None else box.as_groups(groups, len(self.y))
+        return refitting.cross_validate(self, folds, labels, level, as_key(key), progress)
 
     @in_float64
     def sensitivity(
@@ -168,9 +182,9 @@ class Emulator(Fitted):
         if bounds is not None and distribution is not None:
             raise InputError("Give bounds or a distribution, not both.")
         if distribution is None and self.options.kinds is None and not is_described(bounds):
-            box = self.mixture.runs.domain.bounds if bounds is None else self.as_bounds(bounds)
-            self.as_points(box.T, "bounds")
-            found = integration.over_box(self._predictor, box)
+            ends = self.mixture.runs.domain.bounds if bounds is None else self.as_bounds(bounds)
+            self.as_points(ends.T, "bounds")
+            found = integration.over_box(self._predictor, ends)
         else:
             found = integration.expectation(self._predictor, self._measure(bounds, distribution))
         if self._failures is None:
@@ -186,7 +200,9 @@ class Emulator(Fitted):
             kinds = as_measure(laws, self.x.shape[1])
             kinds = kinds if self.options.kinds is None else self._kinds(kinds)
         rule = integration.RULE
-        self.as_points(rule_of(kinds, rule.nodes, rule.weights)[0].T, "The distribution")
+        self._inputs.require_valid(
+            rule_of(kinds, rule.nodes, rule.weights)[0].T, "The distribution"
+        )
         return kinds
 
     def _failed_share(self, kinds: Kinds) -> Any:
@@ -206,12 +222,15 @@ class Emulator(Fitted):
         noise_variance: ArrayLike | None = None,
         refit: bool = True,
         progress: bool | None = None,
+        allow_failed: bool = False,
     ) -> "Emulator":
         """A new emulator of the old runs and these, by the same method.
 
         With `refit=False` it keeps the draws and the bounds, and only conditions on the runs.
+        `allow_failed` takes NaN for a failed run, even if the first fit did not.
         """
-        return self._of(refitting.update(self, x, y, as_key(key), noise_variance, refit, progress))
+        old = refitting.allowing_failed(self, allow_failed)
+        return self._of(refitting.update(old, x, y, as_key(key), noise_variance, refit, progress))
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, whole or not at all, for `jgp.load`."""

@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jgp.inference import Diagnostics, Draws, Inference
 from jgp.inference.diagnostics import FATAL
-from jgp.inputs.description import Kinds, as_kinds, read_points
+from jgp.inputs.description import Kinds, as_kinds, column_name, read_points
 from jgp.inputs.kinds import Category, Kind, Range
+from jgp.inputs.times import Units, counted_bounds, counted_points
 from jgp.model.domain import Domain
 from jgp.model.model import Model
 from jgp.model.preparation import as_runs
@@ -29,6 +30,8 @@ from jgp.runtime.pickling import Portable
 from jgp.runtime.precision import is_traced, on_host, public_arrays, require_float64
 from jgp.runtime.settings import Settings
 
+FAR = 1.0  # ranges outside the bounds, from where a point is more likely a slip than a question
+
 _nugget_is_error = cold_jit(Mixture.nugget_is_error)
 
 
@@ -39,6 +42,8 @@ class Origin(Module):
         limits: the floor and the ceiling that the fit found, or ±∞, if its model looks for them.
         padding: the row from which exact repeats never count, even if the runs are stochastic.
         degrees, unevenness, spline, ridge: what the fit found, if anything, as `Runs` has them.
+        groups: for each run, the number of the group that the user put it in.
+        discrepancy: the fields of a `Discrepancy`, if the design left the box untested.
     """
 
     model: Model
@@ -52,6 +57,8 @@ class Origin(Module):
     unevenness: Float[Array, " features"] | None = None
     spline: Float[Array, "2 knots"] | None = None
     ridge: Float[Array, " d+2"] | None = None
+    groups: Int[np.ndarray, " n"] | None = None
+    discrepancy: tuple[Float[np.ndarray | Array, "..."], ...] | None = None
 
     @property
     def found(self) -> dict[str, Any]:
@@ -73,6 +80,7 @@ class Options(Settings):
     stated_limits: tuple[float, float] | None = None
     allow_failed: bool = False
     by_name: bool = False
+    time_units: Units = None
 
 
 class Inputs(Module):
@@ -81,15 +89,18 @@ class Inputs(Module):
     Attributes:
         given: the inputs' names, if the user gave any.
         confined: whether the kernel is valid only inside the bounds.
+        time_units: what any dates or durations are counted in.
     """
 
     domain: Domain
     given: Names = eqx.field(static=True)
     confined: bool = eqx.field(static=True)
+    time_units: Units = eqx.field(static=True)
 
     @classmethod
-    def of(cls, domain: Domain, names: Names, model: Model) -> "Inputs":
-        return cls(on_host(domain), names, model.kernel.reach() < np.inf)
+    def of(cls, domain: Domain, options: Options, model: Model) -> "Inputs":
+        confined = model.kernel.reach() < np.inf
+        return cls(on_host(domain), options.input_names, confined, options.time_units)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -97,19 +108,40 @@ class Inputs(Module):
 
     def read(self, x: ArrayLike, name: str = "x", outside: bool = False) -> Float[Array, "m d"]:
         """See `Fitted.as_points`."""
-        domain = self.domain
+        domain, x = self.domain, counted_points(x, name, self.given, self.time_units)
         points = read_points(x, name, domain.kinds, self.given, len(domain.active))
         if len(points) == 0:
             raise InputError(f"{name} has no rows.")
-        if not outside and self.confined and not is_traced(points, domain):
-            (low, high), active = np.asarray(domain.bounds).T, np.asarray(domain.active)
-            beyond = np.abs(points - (low + high) / 2) > (high - low) * (0.5 + 1e-9)
-            for row, column in np.argwhere(beyond & active)[:1]:
+        if not outside:
+            self.require_valid(points, name)
+            self._warn_if_far(points, name)
+        return points
+
+    def require_valid(self, points: Float[Array, "m d"], name: str) -> None:
+        """Refuse points outside the bounds, if the kernel is valid only inside."""
+        if self.confined:
+            for row, column in self._beyond(points, 1e-9)[:1]:
                 raise InputError(
                     f"{name} is outside the bounds at row {row}, column {column}, and this kernel "
                     "is valid only inside them. Give wider bounds to jgp.fit."
                 )
-        return points
+
+    def _warn_if_far(self, points: Float[Array, "m d"], name: str) -> None:
+        for row, column in self._beyond(points, FAR)[:1]:
+            place, (low, high) = column_name(column, self.given), self.domain.bounds[column]
+            warn(
+                f"{name} is far outside the bounds at row {row}, {place}: it is "
+                f"{points[row, column]:g}, and they are {low:g} to {high:g}. No run tells what "
+                "happens there, so check the units."
+            )
+
+    def _beyond(self, points: Float[Array, "m d"], margin: float) -> Int[np.ndarray, "k 2"]:
+        """The row and column of each concrete value that is over `margin` ranges outside."""
+        if not is_traced(points, bounds := self.domain.bounds):
+            x, (low, high) = np.asarray(points), np.asarray(bounds).T
+            if ((x < low) | (x > high)).any():  # Most are spared the scaling.
+                return np.argwhere(np.abs(self.domain.to_unit(x) - 0.5) > 0.5 + margin)
+        return np.zeros((0, 2), int)
 
 
 class Fitted(Portable):
@@ -125,7 +157,7 @@ class Fitted(Portable):
 
     @property
     def x(self) -> Float[Array, "n d"]:
-        """The runs' inputs. A level that is text stands as its place among the levels."""
+        """The runs' inputs. Each level stands as its entry in `Category.numbers`."""
         return self.origin.x
 
     @property
@@ -204,7 +236,7 @@ class Fitted(Portable):
             return own
         if names and isinstance(bounds, Mapping) and set(bounds) <= set(names):
             bounds = dict(zip(names, own, strict=True)) | dict(bounds)
-        given = as_kinds(by_input(bounds, "bounds", names), names, len(own))
+        given = as_kinds(self._entries(bounds), names, len(own))
         return tuple(map(_narrowed, own, given))
 
     def as_runs(self, x: ArrayLike, y: ArrayLike) -> tuple[Float[Array, "m d"], Float[Array, " m"]]:
@@ -218,7 +250,11 @@ class Fitted(Portable):
 
     def as_bounds(self, bounds: Any) -> Float[Array, "d 2"]:
         """A checked box, with named ranges put in the order of the runs' columns."""
-        return as_bounds(by_input(bounds, "bounds", self.options.input_names), self.x.shape[1])
+        return as_bounds(self._entries(bounds), self.x.shape[1])
+
+    def _entries(self, bounds: ArrayLike) -> ArrayLike:
+        names = self.options.input_names
+        return by_input(counted_bounds(bounds, names, self.options.time_units), "bounds", names)
 
     def as_points(
         self, x: ArrayLike, name: str = "x", outside: bool = False
@@ -247,7 +283,7 @@ class Fitted(Portable):
 
 def _narrowed(own: Kind, given: Kind) -> Kind:
     if type(given) is Range and isinstance(own, Range):
-        return type(own)(given.low, given.high)
+        return dataclasses.replace(own, low=given.low, high=given.high)
     if isinstance(given, Category) and isinstance(own, Category):
         if unknown := [level for level in given.levels if level not in own.levels]:
             raise InputError(f"bounds has the levels {unknown}, which the fit did not have.")

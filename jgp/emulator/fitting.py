@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jgp.emulator.box import widened
 from jgp.emulator.choosing import choose
 from jgp.emulator.fitted import Fitted, Inputs, Options, Origin
 from jgp.emulator.forms import Form
@@ -18,17 +18,18 @@ from jgp.emulator.tailoring import failure_problem, require_within
 from jgp.inference import BySize, Draws, Inference, Vecchia
 from jgp.inference.base import Starts
 from jgp.inference.diagnostics import FATAL, Status
+from jgp.model.discrepancy import Discrepancy
 from jgp.model.posterior import MOST_ROWS, Posterior
-from jgp.model.preparation import prepare
+from jgp.model.preparation import prepare, remarks
 from jgp.model.runs import OPEN
-from jgp.prediction.building import build
+from jgp.prediction.building import build, with_discrepancy
 from jgp.prediction.exact import Exact
 from jgp.prediction.local import Local
 from jgp.runtime.batching import batch_map, batch_size, member, stacked, within_memory
 from jgp.runtime.checks import as_floats, require_finite
 from jgp.runtime.compiling import ahead, hot_jit
 from jgp.runtime.cores import on_cores
-from jgp.runtime.errors import FitError, InputError, JgpWarning, warn
+from jgp.runtime.errors import FitError, InputError, warn
 from jgp.runtime.loops import progress_bar, showing
 from jgp.runtime.names import Names, names_of, values_of
 from jgp.runtime.precision import differentiated, is_traced, is_transformed, on_host
@@ -81,13 +82,13 @@ def posterior_of(origin: Origin, options: Options) -> Posterior:
 def infer(
     origin: Origin, options: Options, key: Any, starts: ArrayLike | None, progress: bool | None
 ) -> Fitted:
-    """Fit checked runs. `judged` then gives the fit's warnings."""
+    """Fit checked runs, with no warning. `reported` gives those."""
     options = _for_derivatives(options)
     with showing(progress):
         posterior = posterior_of(origin, options)
     _require_affordable(options.inference, posterior)
     fitted = _infer(origin, options, (posterior, _as_starts(starts, posterior)), key, progress)
-    return with_failures(fitted, key)
+    return with_failures(widened([fitted])[0], key)
 
 
 def _for_derivatives(options: Options) -> Options:
@@ -105,10 +106,7 @@ def with_failures(fitted: Fitted, key: Any, known: dict[bytes, Fitted] | None = 
         return fitted
     pattern = str(id(y)).encode() if is_traced(y) else np.isfinite(y).tobytes()
     if pattern not in known:
-        with warnings.catch_warnings(action="ignore", category=JgpWarning):  # The fit gave them.
-            known[pattern] = infer(
-                *failure_problem(fitted.origin, fitted.options), key, None, False
-            )
+        known[pattern] = infer(*failure_problem(fitted.origin, fitted.options), key, None, False)
     return dataclasses.replace(fitted, _failures=known[pattern])
 
 
@@ -132,10 +130,12 @@ def infer_several(
     starts: Sequence[ArrayLike | None],
     progress: bool | None,
     known: dict[bytes, Fitted] | None = None,
+    quiet: bool = False,
 ) -> list[Fitted]:
     """Fit outputs that share their sites and their method, with one compilation.
 
     They go to the device a batch at a time, so that a long run can be watched and interrupted.
+    If `quiet`, a failure still raises, but nothing warns.
     """
     options = list(map(_for_derivatives, options))
     count, inference = len(origins), options[0].inference
@@ -173,8 +173,10 @@ def infer_several(
         threads = count if size == 1 and first.bytes_each <= THREAD_BYTES else 1
         batches = on_cores(fit_batch, range(0, count, size), threads)
     known = {} if known is None else known
-    each = [with_failures(one, key, known) for one in itertools.chain(*batches)]
-    return list(map(judged, each, labels))
+    each = [with_failures(one, key, known) for one in widened(list(itertools.chain(*batches)))]
+    if quiet:
+        return [judged(one, label, ~FATAL) for one, label in zip(each, labels, strict=True)]
+    return reported(each, labels)
 
 
 @hot_jit
@@ -200,6 +202,16 @@ def _require_affordable(inference: Inference, posterior: Posterior) -> None:
             f"{posterior.bytes_each / 4e9:,.0f} GB of memory. Use the default preset, or add "
             "inference=jgp.inference.Vecchia()."
         )
+
+
+def reported(
+    fits: list[Fitted], labels: Sequence[str] = ("",), ignored: Status = Status.OK
+) -> list[Fitted]:
+    """Warn once of what the fits' runs show, and then judge each fit."""
+    found = (remarks(one._predictor.runs, one.options.input_names) for one in fits)
+    for remark in dict.fromkeys(itertools.chain(*found)):
+        warn(remark)
+    return [judged(one, label, ignored) for one, label in zip(fits, labels, strict=True)]
 
 
 def judged(emulator: Fitted, label: str = "", ignored: Status = Status.OK) -> Fitted:
@@ -235,5 +247,7 @@ def assemble(origin: Origin, options: Options, posterior: Posterior, draws: Draw
 def _fitted(
     origin: Origin, options: Options, predictor: Exact | Local, draws: Draws, parameters: dict
 ) -> Fitted:
-    inputs = Inputs.of(predictor.runs.domain, options.input_names, origin.model)
+    if origin.discrepancy is not None:
+        predictor = with_discrepancy(predictor, Discrepancy(*origin.discrepancy))
+    inputs = Inputs.of(predictor.runs.domain, options, origin.model)
     return Fitted(origin, options, *on_host((draws, parameters)), predictor, inputs)

@@ -2,32 +2,36 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jgp.analysis import joint as analysis
 from jgp.analysis.integration import Integral
 from jgp.analysis.joint import JointSensitivity, JointValidation
 from jgp.emulator import saving
+from jgp.emulator.box import untested
 from jgp.emulator.decomposing import Outputs, decompose, predictor_of
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fitted import Fitted, Options, Origin
 from jgp.emulator.fitting import as_noise
 from jgp.emulator.paths import Paths
+from jgp.emulator.refitting import allowing_failed, with_new_group
 from jgp.emulator.surrogate import Loadings, Surrogate, surrogate_of
 from jgp.emulator.tailoring import require_within
 from jgp.inference import Diagnostics
 from jgp.inference.diagnostics import FATAL
 from jgp.inputs.guessing import widened
+from jgp.model.basis import masked_outputs
 from jgp.model.links import Link
+from jgp.model.preparation import remarks
 from jgp.prediction.joint import Joint, JointFunctions, JointPrediction, student
 from jgp.prediction.marginals import Marginals
 from jgp.runtime.checks import KeyLike, as_count, as_floats, as_key, as_probability, require_finite
 from jgp.runtime.errors import InputError, warn
-from jgp.runtime.names import OutputNames, values_of
+from jgp.runtime.names import Names, OutputNames, values_of
 from jgp.runtime.pickling import Portable
 from jgp.runtime.precision import in_float64, is_traced, library_for, public_arrays
 
@@ -131,13 +135,12 @@ class JointEmulator(Portable):
         if x is None and y is None:
             rows = np.asarray(self._predictor.rows)
             observed = self.y if len(rows) == len(self.y) else self.y[rows]
-            return JointValidation(
-                *own, "leave-one-out", level, rows, observed, self.leave_one_out()
-            )
+            found = rows, observed, self.leave_one_out(), untested(self.members[0])
+            return JointValidation(*own, "leave-one-out", level, *found)
         if x is None or y is None:
             raise InputError("Held-out runs need both x and y.")
-        points, outputs = self._as_runs(x, y)
-        if len(rows := np.flatnonzero(np.isfinite(outputs).all(axis=1))) == 0:
+        points, outputs = self._as_runs(x, y, self.members[0].options.allow_failed)
+        if len(rows := np.flatnonzero(np.isfinite(self._unmasked(outputs)).all(axis=1))) == 0:
             raise InputError("Every held-out run failed, so there is nothing to compare.")
         return JointValidation(
             *own, "hold-out", level, rows, outputs[rows], self.predict(points[rows])
@@ -188,21 +191,24 @@ class JointEmulator(Portable):
         *,
         noise_variance: ArrayLike | None = None,
         progress: bool | None = None,
+        allow_failed: bool = False,
     ) -> "JointEmulator":
         """A new fit to the old runs and these, with a new basis."""
-        first, before, (points, y) = self.members[0], self._outputs, self._as_runs(x, y)
+        first, before = allowing_failed(self.members[0], allow_failed), self._outputs
+        points, y = self._as_runs(x, y, first.options.allow_failed)
         library, noise = library_for(self, points, y), before.noise_variance
         if noise_variance is not None or (noise is not None and len(noise) > 1):
             if noise is None or noise_variance is None:
                 raise InputError(
                     "Give noise_variance for both the old runs and the new, or neither."
                 )
-            new = as_joint_noise(noise_variance, y.shape, before.names)
+            new = as_joint_noise(noise_variance, y, before.names)
             noise = library.vstack([noise + np.zeros(self.y.shape), new + np.zeros(y.shape)])
         points, y = library.vstack([self.x, points]), library.vstack([self.y, y])
         box = widened(first.origin.bounds, first.options.kinds, points)
         outputs = dataclasses.replace(before, y=y, noise_variance=noise)
-        origin = Origin(first.model, points, y[:, 0], box, None)
+        groups = with_new_group(first.origin.groups, len(y))
+        origin = Origin(first.model, points, y[:, 0], box, None, groups=groups)
         return fit_jointly(origin, first.options, outputs, as_key(key), progress)
 
     def save(self, path: str | os.PathLike) -> None:
@@ -238,23 +244,29 @@ class JointEmulator(Portable):
     def _prediction(self, tables: tuple[Any, Any]) -> JointPrediction:
         return JointPrediction(*tables, self._predictor.limits, self._outputs.names)
 
-    def _as_runs(self, x: ArrayLike, y: ArrayLike) -> tuple[Any, Any]:
+    def _as_runs(self, x: ArrayLike, y: ArrayLike, allow_failed: bool) -> tuple[Any, Any]:
         points = self.members[0].as_points(x, outside=True)
         outputs = as_floats(values_of(y, "y", self._outputs.names), "y")
         outputs = outputs[None] if outputs.ndim == 1 and len(points) == 1 else outputs
         if outputs.shape != (shape := (len(points), len(self._names))):
             raise InputError(f"y has shape {outputs.shape}, but must be {shape}.")
-        if not self.members[0].options.allow_failed:
-            require_finite(outputs, "y", self._outputs.names)
+        if not allow_failed:
+            require_finite(self._unmasked(outputs), "y", self._outputs.names)
         return points, outputs
+
+    def _unmasked(self, y: Float[Array, "m k"]) -> Float[Array, "m k"]:
+        return _unmasked(y, masked_outputs(self.y))
 
 
 def fit_jointly(
     origin: Origin, options: Options, outputs: Outputs, key: PRNGKeyArray, progress: bool | None
 ) -> JointEmulator:
     """The fit, after the warnings that its check of itself gives."""
+    if (masked := masked_outputs(outputs.y)).all():
+        raise InputError("y is NaN or masked everywhere, so there is nothing to fit.")
+    known = _unmasked(outputs.y, masked)
     if not options.allow_failed:
-        require_finite(outputs.y, "y", outputs.names, "For failed runs, give allow_failed=True.")
+        require_finite(known, "y", outputs.names, "For failed runs, give allow_failed=True.")
     if outputs.limits and not is_traced(y := outputs.y):
         outside = np.isfinite(y) & ((y < outputs.limits[0]) | (y > outputs.limits[1]))
         index = int(outside.any(axis=0).argmax())
@@ -262,20 +274,44 @@ def fit_jointly(
         own = dataclasses.replace(options, stated_limits=outputs.limits, output_name=name)
         require_within(y[:, index], own)
     emulator = JointEmulator._of(*decompose(origin, options, outputs, key, progress))
-    for concern in () if is_traced(emulator) else emulator.validate().concerns:
-        warn(concern)
+    for remark in remarks(emulator.members[0]._predictor.runs, options.input_names):
+        warn(remark)
+    if not is_traced(emulator):
+        for concern in (
+            *_partly_failed(known, masked, emulator._names),
+            *emulator.validate().concerns,
+        ):
+            warn(concern)
     return emulator
 
 
-def as_joint_noise(noise_variance: Any, shape: tuple[int, ...], names: Any) -> Any:
+def _unmasked(y: Float[Array, "m k"], masked: Bool[np.ndarray, " k"]) -> Float[Array, "m k"]:
+    return library_for(y).where(masked, 0.0, y) if masked.any() else y
+
+
+def _partly_failed(
+    y: Float[Array, "n k"], masked: Bool[np.ndarray, " k"], names: OutputNames
+) -> Iterator[str]:
+    counts = np.sum(failed := ~np.isfinite(y), axis=1)
+    if len(rows := np.flatnonzero((counts > 0) & (2 * counts < np.sum(~masked)))):
+        yield (
+            f"{len(rows)} of the runs lack{'s' * (len(rows) == 1)} only some outputs, first at row "
+            f"{rows[0]}, output {names[int(failed[rows[0]].argmax())]!r}. A joint fit leaves out "
+            "the whole of such a run, so every output is less sure there."
+        )
+
+
+def as_joint_noise(noise_variance: Any, y: Float[Array, "n k"], names: Names) -> Any:
     """As a table. A vector has an entry for each run, or else for each output."""
     if (noise := as_noise(noise_variance, names)) is None:
         return None
+    shape, masked = y.shape, masked_outputs(y)
     table = noise[:, None] if noise.shape == shape[:1] else library_for(noise).atleast_2d(noise)
     if table.ndim != 2 or any(
         own not in (1, size) for own, size in zip(table.shape, shape, strict=True)
     ):
         raise InputError(f"noise_variance has shape {noise.shape}, but y has shape {shape}.")
+    table = _unmasked(table, masked) if table.shape[1] == len(masked) else table
     require_finite(table, "noise_variance")
     if not is_traced(table) and table.min() < 0:
         raise InputError(f"noise_variance is negative at row {table.min(axis=1).argmin()}.")

@@ -4,12 +4,14 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from jaxtyping import ArrayLike
 
+from jgp.emulator.box import as_groups
 from jgp.emulator.decomposing import Outputs
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fitted import Fitted, Options, Origin
-from jgp.emulator.fitting import as_noise, infer, infer_several, judged, split_outputs
+from jgp.emulator.fitting import as_noise, infer, infer_several, reported, split_outputs
 from jgp.emulator.joint import JointEmulator, as_joint_noise, fit_jointly
 from jgp.emulator.presets import choose_components, choose_method, for_components
 from jgp.emulator.saving import restore, restore_joint
@@ -18,6 +20,7 @@ from jgp.emulator.tailoring import as_limits, tailored
 from jgp.inference import Inference, Vecchia
 from jgp.inputs import Category
 from jgp.inputs.guessing import hints, read_inputs
+from jgp.inputs.times import counted_bounds, counted_points, units_of
 from jgp.model.model import Model
 from jgp.model.posterior import MOST_ROWS
 from jgp.model.preparation import as_runs, require_few_inputs
@@ -49,6 +52,7 @@ def fit(
     limits: Any = None,
     allow_failed: bool = False,
     joint: bool = False,
+    groups: ArrayLike | None = None,
 ) -> Emulator | Any:
     """Fit an emulator to the runs of a simulator, or `Emulators` if y has several columns.
 
@@ -79,11 +83,18 @@ def fit(
         allow_failed: take NaN in y for a failed run, and learn where runs fail.
         joint: give one `JointEmulator` of all the columns of y, such as a curve or a field. The
             arguments that choose a method then apply to each of its components.
+        groups: a label for each run. Runs that share one, such as the time steps of one
+            simulation, are left out together when the fit is judged.
     """
     is_free = preset is None and inference is None
     is_usual = preset in (None, "auto") and model is None
     given, (preset, model, inference) = inference, choose_method(preset, model, inference)
     input_names, output_names = names_of(x) or _names_in(bounds, x), names_of(y)
+    units = units_of(x, input_names)
+    x, bounds = (
+        counted_points(x, "x", input_names, units),
+        counted_bounds(bounds, input_names, units),
+    )
     points, box, kinds = read_inputs(x, bounds, input_names)
     outputs, noise = as_floats(values_of(y, "y"), "y"), as_noise(noise_variance, output_names)
     model = parameters_by_input(model, input_names)
@@ -96,9 +107,10 @@ def fit(
 
     components = choose_components(components, inference)
     capacity = None if capacity is None else as_count(capacity, "capacity")
+    labels = as_groups(groups, len(points))
     has_text = any(isinstance(kind, Category) for kind in kinds or ()) and bounds is None
     by_name = bool(input_names) and (isinstance(bounds, Mapping) or has_text)
-    stated: Any = bool(allow_failed), by_name
+    stated: Any = bool(allow_failed), by_name, units
     if joint:
         if starts is not None:
             raise InputError("starts belong to one output's parameters, and cannot go with joint.")
@@ -106,9 +118,8 @@ def fit(
             model, usual = for_components(len(points), points.shape[1])
             inference, components = given or usual, min(components, 8 if len(points) <= 1024 else 1)
         whole = _as_outputs(outputs, len(points), noise_variance, output_names, limits)
-        origin = Origin(
-            tailored(model, kinds), *as_runs(points, whole.y[:, 0], None, True), box, None
-        )
+        runs = as_runs(points, np.zeros(len(points)), None, True)
+        origin = Origin(tailored(model, kinds), *runs, box, None, groups=labels)
         method: Any = preset, inference, components, capacity, input_names, None, kinds, None
         return fit_jointly(origin, Options(*method, *stated), whole, as_key(key), progress)
 
@@ -125,11 +136,11 @@ def fit(
     origins, options = [], []
     for name, own, (column, variance) in zip(names, as_limits(limits, names), columns, strict=True):
         runs = as_runs(points, column, input_names, allow_failed)
-        origins.append(Origin(tailored(model, kinds, own), *runs, box, variance))
+        origins.append(Origin(tailored(model, kinds, own), *runs, box, variance, groups=labels))
         method = preset, inference, components, capacity, input_names, name, kinds, own
         options.append(Options(*method, *stated))
     if not several:
-        return Emulator._of(judged(infer(origins[0], options[0], as_key(key), starts, progress)))
+        return _front(reported([infer(origins[0], options[0], as_key(key), starts, progress)]))
     return _front(infer_several(origins, options, as_key(key), [starts] * len(names), progress))
 
 
@@ -154,7 +165,7 @@ def _as_outputs(y: Any, runs: int, noise_variance: Any, names: Names, limits: An
     own = {None} if limits is None else set(as_limits(limits, OutputNames(names, y.shape[1])))
     if len(own) > 1:
         raise InputError("A joint fit takes one pair of limits for all its outputs.")
-    return Outputs(y, as_joint_noise(noise_variance, y.shape, names), None, names, own.pop())
+    return Outputs(y, as_joint_noise(noise_variance, y, names), None, names, own.pop())
 
 
 def _cost_of_separate_fits(runs: int, inputs: int, outputs: int, is_default: bool) -> str:

@@ -73,6 +73,7 @@ _DEFAULT = Model(
     drift=2.0,
     self_check=True,
     local_above=320,
+    output_drift=8.0,
 )
 # Up to 512 runs, one block of them all costs no more than four with their neighbours.
 _MANY = BySize(512, Vecchia(512, 2, 1, draws=16), Vecchia())
@@ -116,7 +117,9 @@ PRESETS = MappingProxyType(
     }
 )
 
-_SCORE = dataclasses.replace(_DEFAULT, output=None, self_check=False, local_above=1024)
+_SCORE = dataclasses.replace(
+    _DEFAULT, output=None, self_check=False, local_above=1024, output_drift=0.0
+)
 _BRIEF = MCMC(chains=2, draws=32, warmup=48, max_doublings=0)
 _ONE_DRAW = Vecchia(blocks=8, draws=2)
 _WIDE = Model(

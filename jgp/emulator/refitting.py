@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jgp.analysis import validation
 from jgp.analysis.validation import Validation
+from jgp.emulator import box
 from jgp.emulator.fitted import Fitted, Origin
 from jgp.emulator.fitting import (
     assemble,
@@ -18,6 +19,7 @@ from jgp.emulator.fitting import (
     infer_several,
     judged,
     posterior_of,
+    reported,
     with_failures,
 )
 from jgp.emulator.tailoring import require_within
@@ -44,15 +46,22 @@ def update(
     """See `Emulator.update`."""
     origin, options = _extended(emulator, x, y, noise_variance), emulator.options
     if refit:
-        return judged(infer(origin, options, key, _warm_start(emulator), progress))
+        return reported([infer(origin, options, key, _warm_start(emulator), progress)])[0]
     kept: dict[str, Any] = emulator.origin.found | {"limits": _kept_limits(emulator, origin.y)}
     origin = dataclasses.replace(origin, bounds=_settled_bounds(emulator), **kept)
     updated = assemble(origin, options, posterior_of(origin, options), emulator.sampled)
     if origin.model.self_check:
         sampled = with_findings(updated.sampled, detach(updated._predictor).check(0.95).findings)
         updated = dataclasses.replace(updated, sampled=on_host(sampled))
-    updated = with_failures(updated, key)
-    return judged(updated, ignored=~DOUBTS)  # The draws' own warnings came when they were made.
+    # The draws' own warnings came when they were made.
+    return reported([with_failures(box.widened([updated])[0], key)], ignored=~DOUBTS)[0]
+
+
+def allowing_failed(emulator: Fitted, allow_failed: bool) -> Fitted:
+    """One that takes NaN among new runs for a failure, if asked to or if it did before."""
+    allowed = emulator.options.allow_failed or bool(allow_failed)
+    options = dataclasses.replace(emulator.options, allow_failed=allowed)
+    return dataclasses.replace(emulator, options=options)
 
 
 def update_several(
@@ -73,7 +82,12 @@ def update_several(
 
 
 def cross_validate(
-    emulator: Fitted, folds: int, level: float, key: PRNGKeyArray, progress: bool | None
+    emulator: Fitted,
+    folds: int,
+    groups: Int[np.ndarray, " n"] | None,
+    level: float,
+    key: PRNGKeyArray,
+    progress: bool | None,
 ) -> Validation:
     """See `Emulator.cross_validate`. A run and its exact repeats share a fold."""
     as_probability(level, "level")
@@ -81,9 +95,11 @@ def cross_validate(
     rows, noise = np.flatnonzero(np.isfinite(origin.y)), origin.noise_variance
     x, y = np.asarray(origin.x)[rows], np.asarray(origin.y)[rows]
     noise = None if noise is None else _each_run(noise, len(origin.y))[rows]
-    distinct, run = np.unique(np.asarray(runs.original)[emulator._rows[rows]], return_inverse=True)
+    labels = np.asarray(runs.original)[emulator._rows] if groups is None else groups
+    distinct, run = np.unique(labels[rows], return_inverse=True)
     if folds > len(distinct):
-        raise InputError(f"There are {folds} folds, but only {len(distinct)} distinct runs.")
+        what = "distinct runs" if groups is None else "groups"
+        raise InputError(f"There are {folds} folds, but only {len(distinct)} {what}.")
     fold = np.asarray(jax.random.permutation(key, len(distinct)))[run] % folds
     options = dataclasses.replace(emulator.options, capacity=len(runs.y))  # so none compiles
     bounds, predicted = _settled_bounds(emulator), []
@@ -93,7 +109,7 @@ def cross_validate(
         rest = Origin(origin.model, x[kept], y[kept], bounds, kept_noise)
         fitted = judged(infer(rest, options, key, None, False), ignored=DOUBTS)
         predicted.append((np.flatnonzero(~kept), fitted._predictor.predict(x[~kept], True)))
-    return validation.compare(f"{folds}-fold", y, y, predicted, level, rows)
+    return box.with_box(emulator, validation.compare(f"{folds}-fold", y, y, predicted, level, rows))
 
 
 def _extended(emulator: Fitted, x: ArrayLike, y: ArrayLike, noise: Any) -> Origin:
@@ -109,7 +125,17 @@ def _extended(emulator: Fitted, x: ArrayLike, y: ArrayLike, noise: Any) -> Origi
         noise = _join(before, _each_run(noise, len(outputs)))
     require_within(outputs, emulator.options)
     x, y = as_runs(_join(origin.x, points), _join(origin.y, outputs), None, True)
-    return Origin(origin.model, x, y, widened(origin.bounds, emulator.options.kinds, x), noise)
+    bounds = widened(origin.bounds, emulator.options.kinds, x)
+    return Origin(origin.model, x, y, bounds, noise, groups=with_new_group(origin.groups, len(y)))
+
+
+def with_new_group(
+    groups: Int[np.ndarray, " n"] | None, count: int
+) -> Int[np.ndarray, " m"] | None:
+    """Labels for so many runs in all, with the new ones as one more group."""
+    if groups is None:
+        return None
+    return np.pad(groups, (0, count - len(groups)), constant_values=np.max(groups) + 1)
 
 
 def _kept_limits(emulator: Fitted, y: Float[Array, " n"]) -> Float[Array, " 2"] | None:

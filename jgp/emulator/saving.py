@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +10,6 @@ from jgp.emulator.fitted import Fitted, Options, Origin
 from jgp.emulator.fitting import assemble, posterior_of
 from jgp.inference import Draws
 from jgp.model.preparation import as_runs
-from jgp.runtime.errors import JgpWarning
 from jgp.storage.emulators import OtherParts, Record, write
 
 _SECTIONS = {"origin": Origin, "options": Options, "sampled": Draws}
@@ -42,9 +40,7 @@ def restore(record: Record, has_parts: bool) -> Fitted:
 
     origin, options, draws = map(build, _SECTIONS.values())
     as_runs(origin.x, origin.y, None, options.allow_failed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JgpWarning)  # the fit gave them already
-        posterior = posterior_of(origin, options)
+    posterior = posterior_of(origin, options)
     if draws.positions.shape != (*draws.log_weights.shape, posterior.size):
         raise ValueError(f"the draws do not have the model's {posterior.size} unknowns.")
     if draws.ranking is not None and not set(draws.ranking) <= set(range(draws.log_weights.size)):

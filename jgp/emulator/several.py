@@ -16,7 +16,7 @@ from jgp.analysis.validation import Validation
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fitting import as_noise, split_outputs
 from jgp.emulator.paths import Paths
-from jgp.emulator.refitting import update_several
+from jgp.emulator.refitting import allowing_failed, update_several
 from jgp.emulator.saving import save
 from jgp.emulator.surrogate import Surrogate, surrogate_of
 from jgp.prediction.pointwise import Prediction
@@ -182,12 +182,14 @@ class Emulators(_Outputs[Emulator]):
         noise_variance: ArrayLike | None = None,
         refit: bool = True,
         progress: bool | None = None,
+        allow_failed: bool = False,
     ) -> "Emulators":
+        old = [allowing_failed(one, allow_failed) for one in self]
         noise = as_noise(noise_variance, self.output_names)
         columns = split_outputs(
-            self.as_outputs(y), noise, self.output_names, self[0].options.allow_failed
+            self.as_outputs(y), noise, self.output_names, old[0].options.allow_failed
         )
-        updated = update_several(self.members, x, columns, as_key(key), refit, progress)
+        updated = update_several(old, x, columns, as_key(key), refit, progress)
         return Emulators(tuple(map(Emulator._of, updated)))
 
     def save(self, path: str | os.PathLike) -> None:

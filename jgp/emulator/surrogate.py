@@ -165,8 +165,11 @@ def surrogate_of(
 
     prediction = predict(checked, include_nugget=False)
     mean, (below, above) = prediction.mean, prediction.interval(0.68)
-    size = np.max(np.abs(mean), axis=0) + 1e-300  # so that no square overflows
-    gaps, spreads = np.abs(surrogate(checked) - mean) / size, (above - below) / 2 / size
+    masked = loadings is not None and np.isnan(loadings.centre)
+    tables = np.abs(mean), np.abs(surrogate(checked) - mean), (above - below) / 2
+    sizes, gaps, spreads = (np.where(masked, 0.0, table) for table in tables)
+    size = np.max(sizes, axis=0) + 1e-300  # so that no square overflows
+    gaps, spreads = gaps / size, spreads / size
     error, spread = (np.sqrt(np.mean(own**2, axis=0)) for own in (gaps, spreads))
     figures = size * error, size * gaps.max(axis=0), error / (spread + 1e-12)
     surrogate = Surrogate(*figures, first._inputs, surfaces, loadings, names)

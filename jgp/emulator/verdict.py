@@ -1,7 +1,7 @@
 """What an engineer asks first: can I trust it, how far, which inputs matter, and what next."""
 
+import dataclasses
 import textwrap
-import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jgp.analysis.importance import total_shares
-from jgp.analysis.validation import Validation, leave_one_out
+from jgp.analysis.validation import Validation
+from jgp.emulator.box import validate
 from jgp.emulator.fitted import Fitted
 from jgp.inference.diagnostics import Status
+from jgp.inputs.guessing import rare_levels
 from jgp.runtime.precision import in_float64
 
 GOOD, ROUGH = 0.1, 0.5  # normalised errors
@@ -54,10 +56,12 @@ class Verdict(NamedTuple):
     inputs: str
     next: str
     concerns: tuple[str, ...] = ()
+    design: str = ""
 
     def entries(self) -> list[tuple[str, str]]:
         entries = [("Trust", self.trust), *(("", concern) for concern in self.concerns)]
-        entries += [("Error", self.error), ("Inputs", self.inputs), ("Next", self.next)]
+        entries += [("Design", self.design), ("Error", self.error), ("Inputs", self.inputs)]
+        entries += [("Next", self.next)]
         return [(label, text) for label, text in entries if text]
 
     def __str__(self) -> str:
@@ -83,7 +87,7 @@ def evidence_of(emulator: Fitted) -> Evidence:
         return _GATHERED[id(emulator)]
     validation = None
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             validation = _validate(emulator)
             found = Evidence(
                 validation, in_float64(total_shares)(emulator._predictor, emulator._kinds())
@@ -99,15 +103,16 @@ def evidence_of(emulator: Fitted) -> Evidence:
 @in_float64
 def _validate(emulator: Fitted) -> Validation:
     emulator.require_concrete("validate")
-    return leave_one_out(emulator._predictor, emulator.y, emulator._rows, 0.95)
+    return validate(emulator, emulator.origin.groups, 0.95)
 
 
 def judge(emulator: Fitted, evidence: Evidence, terms: Terms = Terms()) -> Verdict:
     validation, shares, obstacle = evidence
     if validation is None:
         return Verdict("unchecked", f"Unknown: it could not be checked. {obstacle}", "", "", "")
-    concerns, size = concerns_of(validation, terms), validation.normalised_rmse
-    doubt = _doubt(emulator, validation)
+    concerns = concerns_of(dataclasses.replace(validation, box=None), terms)
+    size, doubt, box = validation.normalised_rmse, _doubt(emulator, validation), validation.box
+    overall, design = (box.rmse / validation.baseline, box.limitation) if box else (size, "")
     add = f"add runs where {terms.add} suggests"
     settle = "Deal with the doubts above, and fit again."
     if not validation.baseline:
@@ -116,13 +121,18 @@ def judge(emulator: Fitted, evidence: Evidence, terms: Terms = Terms()) -> Verdi
     elif not size < (GOOD if concerns else ROUGH):
         grade, trust = "poor", "Do not rely on it yet." + " Its errors are large." * (not concerns)
         step = settle if concerns else f"First {add}."
+    elif box and design and size <= GOOD < overall:
+        grade, trust = "fair", "Use it with care. It predicts the runs closely, but see below."
+        if not overall < ROUGH:
+            grade, trust = "poor", "Do not rely on it yet, except close to its runs."
+        step = f"Add {box.needed} or more runs that vary every input, where {terms.add} suggests."
     elif concerns:
         grade, trust = "fair", "Use it with care. Its errors are small on the whole, but see below."
         step = settle
     elif doubt:
         grade, trust = "fair", f"Use it with care. {doubt}"
         step = f"Check it on new runs or with {terms.check}, and {add}."
-    elif size > GOOD:
+    elif overall > GOOD:
         grade, trust = "fair", "Fair. It follows the trend, but misses some detail or noise."
         step = f"Use it with its intervals. Unless the output is noisy, {add}."
     elif _flatters(emulator, validation):
@@ -135,8 +145,11 @@ def judge(emulator: Fitted, evidence: Evidence, terms: Terms = Terms()) -> Verdi
     if shares is None:
         ranking = f"They could not be ranked. {obstacle}"
     else:
-        ranking = _ranking(emulator.input_names, shares, grade == "poor")
-    return Verdict(grade, trust, _error(emulator, validation, terms), ranking, step, concerns)
+        is_unsure = grade == "poor" or (bool(design) and overall > GOOD)
+        ranking = _ranking(emulator.input_names, shares, is_unsure)
+    design += " Its intervals do not allow for that." * bool(box and box.narrow)
+    error = _error(emulator, validation, terms)
+    return Verdict(grade, trust, error, ranking, step, concerns, design)
 
 
 def concerns_of(validation: Validation, terms: Terms) -> tuple[str, ...]:
@@ -156,6 +169,11 @@ def _doubt(emulator: Fitted, validation: Validation) -> str:
     """Why a small error may not be the whole truth."""
     if flags := emulator.diagnostics.status & _UNSETTLED:
         return f"The search for its parameters did not settle ({flags.name})."
+    if validation.box and validation.box.narrow:
+        return "Away from its runs, its intervals may be too narrow."
+    usable = np.asarray(emulator.x)[np.isfinite(emulator.y)]
+    if rare := rare_levels(usable, emulator.options.kinds, emulator.input_names):
+        return rare
     runs, inputs = emulator.x.shape
     enough = RUNS_PER_INPUT * inputs * (2 if _flatters(emulator, validation) else 1)
     if validation.method == "leave-one-out" and runs < enough:
@@ -178,11 +196,19 @@ def _error(emulator: Fitted, validation: Validation, terms: Terms) -> str:
         if len(sizes) == np.isfinite(emulator.y).sum()
         else f"each of {len(sizes):,} random runs"
     )
-    how = {"hold-out": "on held-out runs", "leave-one-out": f"when {each} is left out in turn"}
+    how = {
+        "hold-out": "on held-out runs",
+        "leave-one-out": f"when {each} is left out in turn",
+        "leave-group-out": "when each group is left out in turn",
+    }.get(validation.method, f"by {validation.method} cross-validation")
+    box, method = validation.box, f"{how}."
+    if box and box.rmse > validation.rmse:
+        method = f"is to be expected over the whole box. It is {_rounded(validation.rmse)} {how}."
+    rmse, share = (box or validation).rmse, validation.normalised_rmse
     return (
-        f"About {_rounded(validation.rmse)} in {emulator.output_name}, or "
-        f"{_rounded(100 * validation.normalised_rmse)}% of its standard deviation, "
-        f"{how.get(validation.method, f'by {validation.method} cross-validation')}. "
+        f"About {_rounded(rmse)} in {emulator.output_name}, or "
+        f"{_rounded(100 * (rmse / validation.baseline if box else share))}% of its standard "
+        f"deviation, {method} "
         f"The largest is {_rounded(sizes.max())}, at {terms.place([worst])}. "
         f"The {100 * validation.level:g}% intervals hold {held} of {len(sizes)} runs."
     )

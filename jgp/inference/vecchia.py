@@ -36,7 +36,8 @@ STRIDE = 8.0  # posterior standard deviations in one unit of the last climb
 # reward without limit, and which no factorisation survives.
 WALL = 6.0
 FELT = 0.2  # of a typical run's variance given the earlier ones: the least nugget to start from
-SHORT, FAINT = 10.0, 1e-3  # θ and the nugget, from which a climb can find fine detail
+SHORT, FAINT = 10.0 * 2 ** np.arange(5), 1e-3  # θ and the nugget, from which to find fine detail
+NEAR = 0.5  # in the log posterior, for each run: what a climb can easily gain
 DISTINCT = 2.0  # in the log posterior: two climbs that end closer than this found the same peak
 LEAST_KEPT = 0.2  # of a typical draw's distance from the mode, if the approximation is to pass
 
@@ -170,34 +171,57 @@ def _with_levels_held(pilot: Posterior, position: Position) -> tuple[Posterior, 
 
 
 def _first_climb(surface: _Surface, start: Position, progress: bool | None) -> Descent:
-    """The pilot's few runs can miss noise, and can take for noise the detail that many runs show.
+    """The pilot's few runs can miss noise, and can take for noise or roughness the detail that
+    many runs show.
 
-    So a climb that ends with noise is repeated from short ranges, and the better one is kept.
+    So short ranges are tried too. If the first climb ends with noise, or the best of those starts
+    is already about as high, there is a second climb from there, and the better one is kept.
     """
 
-    def starts(at: Position) -> tuple[Position, Position, Any]:
+    def starts(at: Position) -> tuple[Position, Float[Any, "starts p"], Any]:
         return on_host(_starts(surface.pilot, surface.counted, at, surface.statistics(at)))
+
+    def depth(at: Position) -> Scalar:
+        return _depth(surface.pilot, surface.counted, at, surface.statistics(at))[0]
 
     def climb(at: Position) -> Descent:
         return _climb(surface, at, np.eye(len(at)), 0.3, progress)
 
     first = climb(starts(start)[0])
-    _, short, noisy = starts(first.position)
-    return when(noisy, lambda: on_host(_better(first, climb(short))), first)
+    _, shorts, noisy = starts(first.position)
+    depths = tabulate(depth, shorts, "Trying short ranges", progress)
+    short, wanted = on_host(_rival(surface.pilot, surface.counted, first, shorts, depths, noisy))
+    return when(wanted, lambda: on_host(_better(first, climb(short))), first)
 
 
 @cold_jit
 def _starts(
     pilot: Posterior, counted: Runs, position: Position, summary: Float[Array, " 3"]
-) -> tuple[Position, Position, Bool[Array, ""]]:
-    """A position with a nugget large enough to have a gradient, one with short ranges, and
+) -> tuple[Position, Float[Array, "starts p"], Bool[Array, ""]]:
+    """A position with a nugget large enough to have a gradient, some with short ranges, and
     whether the nugget here is most of a typical run's variance given the earlier ones."""
     typical = jnp.exp(summary[0] / jnp.sum(counted.measured))
     felt = jnp.fmax(position, pilot.placed(position, "nugget", FELT * typical))
-    short = pilot.placed(pilot.placed(0 * position, "theta", SHORT), "nugget", FAINT)
-    free, ranges = jnp.isnan(pilot.pinned), pilot.each_coordinate(lambda one: one.name == "theta")
+    faint, free = pilot.placed(0 * position, "nugget", FAINT), jnp.isnan(pilot.pinned)
+    shorts = jax.vmap(lambda theta: pilot.placed(faint, "theta", theta))(SHORT)
     noisy = jnp.any(free & (position > pilot.placed(position, "nugget", typical / 2)))
-    return jnp.where(free, felt, position), free * short, noisy & jnp.any(free & ranges)
+    return jnp.where(free, felt, position), free * shorts, noisy
+
+
+@cold_jit
+def _rival(
+    pilot: Posterior,
+    counted: Runs,
+    first: Descent,
+    starts: Float[Array, "starts p"],
+    depths: Float[Array, " starts"],
+    noisy: Bool[Array, ""],
+) -> tuple[Position, Bool[Array, ""]]:
+    """The highest of some starts, and whether to climb from it."""
+    best = jnp.argmin(jnp.nan_to_num(depths, nan=jnp.inf))
+    near = depths[best] < first.value + NEAR * jnp.sum(counted.measured)
+    ranges = jnp.isnan(pilot.pinned) & pilot.each_coordinate(lambda one: one.name == "theta")
+    return starts[best], (noisy | near) & jnp.any(ranges)
 
 
 @cold_jit

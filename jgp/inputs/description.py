@@ -1,6 +1,5 @@
 """All the inputs together: what `bounds` says of them, and their values read and written."""
 
-import difflib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,7 +7,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr
 
-from jgp.inputs.kinds import Category, Distribution, Kind, Range, is_distribution
+from jgp.inputs.kinds import Category, Distribution, Kind, PlacedCategory, Range
+from jgp.inputs.laws import is_distribution
+from jgp.inputs.levels import read_levels
 from jgp.runtime.checks import as_floats, as_points
 from jgp.runtime.errors import InputError
 from jgp.runtime.names import Names, names_of, values_of
@@ -75,19 +76,20 @@ def columns_of(table: Any, name: str, names: Names, inputs: int | None = None) -
 
 def read_points(table: Any, name: str, kinds: Kinds | None, names: Names, inputs: int) -> Points:
     """Checked points as numbers, with named columns put in the order of the inputs."""
-    has_levels = any(isinstance(kind, Category) for kind in kinds or ())
-    is_numbers = getattr(getattr(table, "dtype", None), "kind", "O") in "fiub"
-    if (
-        kinds
-        and has_levels
-        and not is_numbers
-        and (isinstance(table, Mapping) or not is_traced(table))
-    ):
+    categories = [kind for kind in kinds or () if isinstance(kind, Category)]
+    if getattr(getattr(table, "dtype", None), "kind", "O") in "fiub":
+        # An older file's own `x` holds places, so a plain array means those to it, as it did.
+        categories = [
+            kind
+            for kind in categories
+            if np.any(abs(kind.labels - kind.numbers) > 0) and type(kind) is not PlacedCategory
+        ]
+    if kinds and categories and (isinstance(table, Mapping) or not is_traced(table)):
         columns = columns_of(table, name, names, inputs)
         if len(columns) != inputs:
             raise InputError(f"{name} has {len(columns)} columns, but there are {inputs} inputs.")
         read = [
-            _read(kind, column, name, column_name(index, names))
+            _read(kind if kind in categories else None, column, name, column_name(index, names))
             for index, (kind, column) in enumerate(zip(kinds, columns, strict=True))
         ]
         if len(shapes := {column.shape for column in read}) > 1 or read[0].ndim > 1:
@@ -104,24 +106,10 @@ def read_points(table: Any, name: str, kinds: Kinds | None, names: Names, inputs
     return points
 
 
-def _read(kind: Kind, column: Any, name: str, place: str) -> Float[Any, "*m"]:
-    if (
-        not isinstance(kind, Category)
-        or is_traced(column)
-        or np.asarray(column).dtype.kind in "fiub"
-    ):
-        return as_floats(column, f"In {name}, {place}")
-    cells, lookup = np.asarray(column, object), dict(zip(kind.levels, kind.numbers, strict=True))
-    lookup = {number: number for number in kind.numbers} | lookup
-    found = np.array([lookup.get(cell, np.nan) for cell in cells.ravel()], float)
-    for row in np.flatnonzero(np.isnan(found))[:1]:
-        cell = cells.ravel()[row]
-        close = difflib.get_close_matches(str(cell), list(map(str, kind.levels)), 1)
-        raise InputError(
-            f"{name} has the unknown level {cell!r} at row {row}, {place}, counting from 0. "
-            f"The levels are {list(kind.levels)}." + "".join(f" Is it {one!r}?" for one in close)
-        )
-    return found.reshape(cells.shape)
+def _read(kind: Kind | None, column: Any, name: str, place: str) -> Float[Any, "*m"]:
+    if isinstance(kind, Category) and not is_traced(column):
+        return read_levels(kind, column, name, place)
+    return as_floats(column, f"In {name}, {place}")
 
 
 def write_points(points: Points, kinds: Kinds, names: Names) -> Any:
@@ -162,15 +150,9 @@ def probabilities_of(kinds: Kinds, points: Points, name: str, names: Names) -> P
 def rule_of(kinds: Kinds, nodes: np.ndarray, weights: np.ndarray) -> tuple[Points, Points]:
     """Each input's nodes and weights, a row for each, given a rule for its probability.
 
-    A few equally likely values are summed exactly. Spare nodes repeat the last, with no weight.
+    Spare nodes repeat the last, with no weight.
     """
-    rules = [
-        (kind.quantile(nodes), weights)
-        if (own := kind.choices) is None
-        or (len(own) > len(nodes) and not isinstance(kind, Category))
-        else (own, np.full(len(own), 1 / len(own)))
-        for kind in kinds
-    ]
+    rules = [kind.rule(nodes, weights) for kind in kinds]
     size, library = max(len(nodes), *(len(own) for own, _ in rules)), library_for(rules)
     return (
         library.stack([library.pad(own, (0, size - len(own)), "edge") for own, _ in rules]),

@@ -1,5 +1,6 @@
 """Independent, non-uniform inputs, each given by its inverse distribution function."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Float
 
+from jgp.inputs import laws
 from jgp.inputs.kinds import Kind
 from jgp.priors import Prior
 from jgp.runtime.checks import as_floats
@@ -31,14 +33,14 @@ def quantiles(distribution: Distributions, probabilities: Float[Any, "m d"]) -> 
 def as_distributions(distribution: Any, inputs: int | None = None) -> Distributions:
     """One checked distribution for each input. A single one serves them all."""
     many = isinstance(distribution, list | tuple)
-    laws = tuple(distribution) if many else (distribution,) * (inputs or 1)
-    if not laws or inputs not in (None, len(laws)):
+    each = tuple(distribution) if many else (distribution,) * (inputs or 1)
+    if not each or inputs not in (None, len(each)):
         raise InputError(
-            f"distribution has {len(laws)} entries, but needs one for each of the "
+            f"distribution has {len(each)} entries, but needs one for each of the "
             f"{inputs or 'one or more'} inputs."
         )
     probabilities = np.linspace(0.01, 0.99, 5)
-    for index, law in enumerate(laws):
+    for index, law in enumerate(each):
         values = as_floats(_inverse_cdf(law, index)(probabilities), f"distribution {index}")
         if values.shape != probabilities.shape or not (
             is_traced(values) or (np.isfinite(values).all() and (np.diff(values) >= 0).all())
@@ -47,22 +49,30 @@ def as_distributions(distribution: Any, inputs: int | None = None) -> Distributi
                 f"distribution {index} must map a vector of probabilities to finite, increasing "
                 f"values, but for {probabilities} it gave {values}."
             )
-    return laws
+    return each
 
 
 class _Law(Kind):
     """A measure alone, for inputs whose coordinate a fit has settled."""
 
     inverse: Callable[[Any], Any]
+    law: object
 
     def quantile(self, probability: Any) -> Any:
         return as_floats(self.inverse(probability), "distribution")
 
+    def rule(self, nodes: Float[np.ndarray, " q"], weights: Float[np.ndarray, " q"]) -> laws.Rule:
+        if laws.is_of_scipy(self.law):
+            return laws.rule(self.law, nodes, weights)
+        return super().rule(nodes, weights)
+
 
 def as_measure(distribution: Any, inputs: int) -> tuple[Kind, ...]:
     """As `as_distributions`, in the form that a description of the inputs has."""
-    laws = enumerate(as_distributions(distribution, inputs))
-    return tuple(law if isinstance(law, Kind) else _Law(_inverse_cdf(law, j)) for j, law in laws)
+    return tuple(
+        law if isinstance(law, Kind) else _Law(_inverse_cdf(law, index), law)
+        for index, law in enumerate(as_distributions(distribution, inputs))
+    )
 
 
 def _inverse_cdf(law: Any, index: int) -> Callable[[Any], Any]:
@@ -70,10 +80,11 @@ def _inverse_cdf(law: Any, index: int) -> Callable[[Any], Any]:
         return law.quantile
     if isinstance(law, Prior):
         return lambda probabilities: law.value(law.spread * ndtri(probabilities))
-    inverse = getattr(law, "ppf", None) or getattr(law, "icdf", law)
-    if not callable(inverse):
+    if laws.is_distribution(law):
+        return functools.partial(laws.quantile, law)
+    if not callable(law):
         raise InputError(
             f"distribution {index} must be a SciPy distribution, a jgp prior or an inverse CDF, "
             f"not {law!r}."
         )
-    return inverse
+    return law

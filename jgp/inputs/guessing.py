@@ -16,13 +16,15 @@ from jgp.inputs.description import (
     is_described,
     read_points,
 )
-from jgp.inputs.kinds import Category, Distribution, Kind, Range
+from jgp.inputs.kinds import Category, Distribution, Kind, Range, as_number
+from jgp.inputs.levels import near_twins
 from jgp.runtime.checks import as_bounds, as_points
-from jgp.runtime.errors import InputError
+from jgp.runtime.errors import InputError, warn
 from jgp.runtime.names import Names, by_input, values_of
 from jgp.runtime.precision import is_traced
+from jgp.runtime.spelling import tidied
 
-LEAST_HINTED = 8  # runs
+LEAST_HINTED, LEAST_OF_LEVEL = 8, 3  # runs
 
 
 def read_inputs(x: Any, bounds: Any, names: Names) -> tuple[Any, Any, Kinds | None]:
@@ -68,9 +70,11 @@ def widened(box: Any, kinds: Kinds | None, points: Float[Any, "n d"]) -> Any:
 
 
 def hints(x: Any, points: Float[Any, "n d"], kinds: Kinds | None, names: Names) -> Iterator[str]:
-    """About plain ranges whose runs look like something else."""
+    """About rare levels, and plain ranges whose runs look like something else."""
     if is_traced(points) or len(points) < LEAST_HINTED:
         return
+    if rare := rare_levels(points, kinds, names):
+        yield rare
     columns = np.sort(points[:: -(-len(points) // 4096)], axis=0).T
     counts = 1 + np.count_nonzero(np.diff(columns), axis=1)
     for index, values in enumerate(columns):
@@ -99,6 +103,22 @@ def hints(x: Any, points: Float[Any, "n d"], kinds: Kinds | None, names: Names) 
                 f"to {high:.2g}. If so, describe it as Log in the bounds, which is often far "
                 "more accurate."
             )
+
+
+def rare_levels(points: Float[np.ndarray, "n d"], kinds: Kinds | None, names: Names) -> str:
+    """A doubt about levels whose runs are too few to show how the other inputs act there."""
+    found = [
+        f"{level!r} of {names[index] if names else column_name(index, names)} has {count}"
+        for index, kind in enumerate(kinds or ())
+        if isinstance(kind, Category) and points.shape[1] > 1
+        for level, number in zip(kind.levels, kind.numbers, strict=True)
+        if (count := np.sum(points[:, index] == number)) < LEAST_OF_LEVEL
+    ]
+    listed = ", ".join(found[:3]) + f", and {len(found) - 3} more have as few" * (len(found) > 3)
+    return bool(found) * (
+        f"A level needs {LEAST_OF_LEVEL} runs or more, but {listed}. Predictions there lean on the "
+        "other levels, and their intervals may be too narrow."
+    )
 
 
 def _unevenness(ordered: Float[np.ndarray, " n"]) -> float:
@@ -133,12 +153,21 @@ def _categories(x: Any, names: Names) -> dict[int, Any]:
 def _category(column: Any, index: int, names: Names) -> Category:
     declared = getattr(getattr(column, "dtype", None), "categories", None)
     cells = [cell for cell in np.asarray(column, object).ravel() if isinstance(cell, str)]
-    levels = sorted(map(str, set(cells))) if declared is None else list(declared)
+    levels = sorted(set(map(tidied, cells))) if declared is None else list(declared)
+    if declared is None:  # A number among the texts is a level too.
+        others = (cell for cell in np.asarray(column, object).ravel() if not isinstance(cell, str))
+        numbers = {cell for cell in others if not np.isnan(as_number(cell))}
+        levels += sorted(numbers - set(map(as_number, levels)))
     if not 2 <= len(levels) <= max(3, 0.75 * len(cells)) and declared is None:
         raise InputError(
             f"In x, {column_name(index, names)} must hold real numbers or a few levels, but has "
             f"{len(levels)} different texts in {len(cells)} rows. Leave it out, or describe it in "
             "the bounds."
+        )
+    for twins in near_twins(cells):
+        warn(
+            f"Input {column_name(index, names)} has {twins}, which are taken as different levels. "
+            "If they are one, spell them alike. If not, describe it as a Category in the bounds."
         )
     return Category(levels)
 

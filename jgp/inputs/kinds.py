@@ -1,9 +1,9 @@
 """What one input is: its legal values, the coordinate in which it is modelled, and its measure.
 
-Inside jgp every value is a number. A level that is text is held as its place in the list.
+Inside jgp every value is a number, even a level that is text: see `Category.numbers`.
 """
 
-import contextlib
+import dataclasses
 import functools
 import math
 import numbers
@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jgp.inputs import laws
+from jgp.inputs.laws import MOST_SUMMED, Rule
 from jgp.runtime.errors import InputError
 from jgp.runtime.precision import library_for
 from jgp.runtime.settings import Settings
@@ -34,6 +36,10 @@ class Kind(Settings):
         """Its values, in order, if they are few and equally likely."""
         return None
 
+    @property
+    def is_discrete(self) -> bool:
+        return False
+
     def coordinate(self, x: Values) -> Values:
         """An increasing map to the scale on which the kernel works."""
         return x
@@ -45,6 +51,12 @@ class Kind(Settings):
     def quantile(self, probability: Values) -> Values:
         low, high = self.coordinate(np.array(self.ends, float))
         return self.at(low + (high - low) * probability).clip(*self.ends)
+
+    def rule(self, nodes: Float[np.ndarray, " q"], weights: Float[np.ndarray, " q"]) -> Rule:
+        """A rule for its values, given one for its probability. A few are summed exactly."""
+        if (own := self.choices) is None or len(own) > len(nodes):
+            return self.quantile(nodes), weights
+        return own, np.full(len(own), 1 / len(own))
 
     def faults(self, x: Float[np.ndarray, " n"]) -> tuple[Bool[np.ndarray, " n"], str]:
         """Which values it cannot take, and why."""
@@ -93,23 +105,61 @@ class Log(Range):
 
 
 class Integer(Range):
-    """A count from low to high, both included, with every value equally likely."""
+    """A count from low to high, both included, with every value equally likely.
+
+    With `log`, it is a `Log` that is rounded: every decade is equally likely, and it is modelled
+    in its logarithm.
+    """
+
+    log: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "log", bool(self.log))
         super().__post_init__()
         if self.low % 1 or self.high % 1:
             raise InputError(f"{self} needs whole numbers.")
+        if self.log and self.low <= 0:
+            raise InputError(f"{self} needs positive ends.")
+
+    def __repr__(self) -> str:
+        return f"Integer(low={self.low!r}, high={self.high!r}{', log=True' * self.log})"
 
     @property
     def choices(self) -> Float[np.ndarray, " levels"] | None:
-        return np.arange(self.low, self.high + 1.0) if self.high - self.low < 128 else None
+        is_listed = self.high - self.low < MOST_SUMMED and not self.log
+        return np.arange(self.low, self.high + 1.0) if is_listed else None
+
+    @property
+    def is_discrete(self) -> bool:
+        return True
+
+    def coordinate(self, x: Values) -> Values:
+        return library_for(x).log(x) if self.log else x
+
+    def at(self, coordinate: Values) -> Values:
+        return library_for(coordinate).exp(coordinate) if self.log else coordinate
 
     def quantile(self, probability: Values) -> Values:
-        steps = library_for(probability).floor((self.high - self.low + 1) * probability)
-        return (self.low + steps).clip(*self.ends)
+        floor, low, high = library_for(probability).floor, self.low - 0.5, self.high + 0.5
+        if self.log:
+            return floor(low * (high / low) ** probability + 0.5).clip(*self.ends)
+        return (self.low + floor((high - low) * probability)).clip(*self.ends)
+
+    def rule(self, nodes: Float[np.ndarray, " q"], weights: Float[np.ndarray, " q"]) -> Rule:
+        """On a log scale the least values have the widest steps, so they are summed exactly."""
+        if not self.log:
+            return super().rule(nodes, weights)
+        least = self.low + np.arange(min(self.high - self.low + 1.0, len(nodes)))
+        below = np.log((least + 0.5) / (self.low - 0.5))
+        below /= math.log((self.high + 0.5) / (self.low - 0.5))
+        masses, rest = np.diff(below, prepend=0), 1 - below[-1]
+        if least[-1] == self.high:
+            return least, masses
+        return np.r_[least, self.quantile(below[-1] + rest * nodes)], np.r_[masses, rest * weights]
 
     def faults(self, x: Float[np.ndarray, " n"]) -> tuple[Bool[np.ndarray, " n"], str]:
-        return np.abs(x - np.round(x)) > 1e-9, "this input takes whole numbers"
+        faulty = (np.abs(x - np.round(x)) > 1e-9) | (self.log & (x <= 0))
+        return faulty, f"this input takes {'positive ' * self.log}whole numbers"
 
     def shown(self, x: Float[np.ndarray, " n"]) -> np.ndarray:
         return np.round(x).astype(int)
@@ -131,12 +181,28 @@ class Category(Kind):
 
     @property
     def numbers(self) -> Float[np.ndarray, " levels"]:
-        """What stands for each level: itself if all are numbers, and else its place."""
-        with contextlib.suppress(ValueError):
-            own = np.array([float(level) for level in self.levels])
-            if np.isfinite(own).all() and len(set(own)) == len(own):
-                return own
-        return np.arange(float(len(self.levels)))
+        """What stands for each level: itself if all are numbers, and else its place.
+
+        But a level that is a number never stands for another. Then all such stand for themselves,
+        and the rest take the places that are free.
+        """
+        labels, places = self.labels, np.arange(float(len(self.levels)))
+        is_text = np.isnan(labels)
+        if len(set(labels[~is_text])) < np.sum(~is_text):  # as with 1 and "1"
+            return places
+        if is_text.any() and not np.any(np.isin(labels, places) & (labels != places)):
+            return places
+        labels[is_text] = np.setdiff1d(places, labels)[: is_text.sum()]
+        return labels
+
+    @property
+    def labels(self) -> Float[np.ndarray, " levels"]:
+        """Each level as a number, or NaN if it is none."""
+        return np.array(list(map(as_number, self.levels)))
+
+    @property
+    def is_discrete(self) -> bool:
+        return True
 
     @property
     def choices(self) -> Float[np.ndarray, " levels"]:
@@ -156,6 +222,9 @@ class Category(Kind):
     def quantile(self, probability: Values) -> Values:
         return self.at(library_for(probability).floor(len(self.levels) * probability))
 
+    def rule(self, nodes: Float[np.ndarray, " q"], weights: Float[np.ndarray, " q"]) -> Rule:
+        return self.choices, np.full(len(self.levels), 1 / len(self.levels))
+
     def faults(self, x: Float[np.ndarray, " n"]) -> tuple[Bool[np.ndarray, " n"], str]:
         return ~np.isin(x, self.numbers), f"its levels are {list(self.levels)}"
 
@@ -165,13 +234,27 @@ class Category(Kind):
         return levels[np.argmin(np.abs(x[:, None] - self.numbers), axis=1)]
 
 
+class PlacedCategory(Category):
+    """A category of a file up to format 4, where any text made each level stand as its place."""
+
+    @classmethod
+    def where_needed(cls, levels: Sequence[str | float]) -> Category:
+        placed, plain = cls(levels), Category(levels)
+        return plain if np.array_equal(placed.numbers, plain.numbers) else placed
+
+    @property
+    def numbers(self) -> Float[np.ndarray, " levels"]:
+        has_text = np.isnan(self.labels).any()
+        return np.arange(float(len(self.levels))) if has_text else super().numbers
+
+
 class Distribution(Kind):
     """An input with a SciPy distribution. One that is nearly symmetric in its logarithm, and far
     from it as it is, is modelled on a log scale.
 
     Attributes:
-        law: its name in `scipy.stats`, by which it can be saved, or else the object itself.
-        arguments, keywords: what that name is called with.
+        law, arguments, keywords: the `laws.Recipe` by which it can be saved. If it has none, `law`
+            is the object itself.
     """
 
     law: Any
@@ -180,13 +263,7 @@ class Distribution(Kind):
 
     @classmethod
     def of(cls, law: Any) -> "Distribution":
-        name = getattr(getattr(law, "dist", None), "name", "")
-        if not name or type(getattr(_stats(), name, None)) is not type(law.dist):
-            return cls(law)
-        if any(np.ndim(value) for value in (*law.args, *law.kwds.values())):
-            raise InputError(f"Give each input a {name} of its own, with single numbers.")
-        keywords = tuple((key, float(value)) for key, value in sorted(law.kwds.items()))
-        return cls(name, tuple(map(float, law.args)), keywords)
+        return cls(*(laws.recipe_of(law) or [law]))
 
     def __post_init__(self) -> None:
         low, high = self.ends
@@ -197,11 +274,8 @@ class Distribution(Kind):
     def _frozen(self) -> Any:
         if not isinstance(self.law, str):
             return self.law
-        stats = _stats()
-        if not isinstance(getattr(stats, self.law, None), stats.rv_continuous | stats.rv_discrete):
-            raise InputError(f"SciPy has no distribution {self.law!r}.")
         try:
-            return getattr(stats, self.law)(*self.arguments, **dict(self.keywords))
+            return laws.made((self.law, self.arguments, self.keywords))
         except TypeError:
             raise InputError(f"These are not the parameters of {self.law}: {self}.") from None
 
@@ -210,7 +284,7 @@ class Distribution(Kind):
 
     @property
     def is_discrete(self) -> bool:
-        return isinstance(getattr(self._frozen, "dist", None), _stats().rv_discrete)
+        return laws.is_discrete(self._frozen)
 
     @functools.cached_property
     def ends(self) -> tuple[float, float]:  # type: ignore[override]
@@ -233,23 +307,29 @@ class Distribution(Kind):
         return library_for(coordinate).exp(coordinate) if self._is_logarithmic else coordinate
 
     def quantile(self, probability: Values) -> Values:
-        inverse = getattr(self._frozen, "ppf", None) or self._frozen.icdf
-        return np.asarray(inverse(probability), float)
+        return np.asarray(laws.quantile(self._frozen, probability), float)
+
+    def rule(self, nodes: Float[np.ndarray, " q"], weights: Float[np.ndarray, " q"]) -> Rule:
+        return laws.rule(self._frozen, nodes, weights)
 
     def faults(self, x: Float[np.ndarray, " n"]) -> tuple[Bool[np.ndarray, " n"], str]:
+        if (values := laws.listed_values(self._frozen)) is not None:
+            gaps = np.abs(x[:, None] - values).min(axis=1)
+            return gaps > 1e-9 * np.ptp(values), f"its values are {values.tolist()}"
         if self.is_discrete:
             return np.abs((x - self.ends[0] + 0.5) % 1 - 0.5) > 1e-9, "this input is a count"
         return (x <= 0) & self._is_logarithmic, "its distribution is of positive values"
 
     def shown(self, x: Float[np.ndarray, " n"]) -> np.ndarray:
-        return np.round(x).astype(int) if self.is_discrete and self.ends[0] % 1 == 0 else x
+        values = laws.listed_values(self._frozen)
+        is_whole = not np.any(np.mod(self.ends[0] if values is None else values, 1))
+        return np.round(x).astype(int) if self.is_discrete and is_whole else x
 
 
-def is_distribution(entry: Any) -> bool:
-    return hasattr(entry, "ppf") or hasattr(entry, "icdf")
-
-
-def _stats() -> Any:
-    from scipy import stats  # Slow to import.
-
-    return stats
+def as_number(level: object) -> float:
+    """NaN unless it is a finite number, or the text of one."""
+    try:
+        number = float(level)  # type: ignore[arg-type]
+    except (OverflowError, TypeError, ValueError):
+        return math.nan
+    return number if math.isfinite(number) else math.nan

@@ -6,7 +6,7 @@ These are the principal components of Higdon, Gattiker, Williams and Rightley (2
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jgp.model.runs import ROUNDING
 from jgp.runtime.precision import detach, is_traced, library_for
@@ -22,7 +22,7 @@ class Scales(NamedTuple):
     """Each output's mean and standard deviation, and how much it counts in the basis.
 
     An output that only one or two runs stir, as far ahead of a front, would otherwise have a
-    component to itself.
+    component to itself. A masked one, being NaN in every run, has a mean of NaN and no spread.
     """
 
     centre: Float[Any, " k"]
@@ -32,6 +32,9 @@ class Scales(NamedTuple):
     @classmethod
     def of(cls, y: Table) -> "Scales":
         library = library_for(y)
+        if (masked := masked_outputs(y)).any():
+            scales = cls.of(np.where(masked, 0.0, y))
+            return scales._replace(centre=np.where(masked, np.nan, scales.centre))
         centre = y[0] + (y - y[0]).mean(axis=0)
         largest = library.maximum(y.max(axis=0) - centre, centre - y.min(axis=0))
         varies = largest > ROUNDING * abs(centre)
@@ -42,8 +45,15 @@ class Scales(NamedTuple):
         return cls(centre, varies * largest * second**0.5, varies * detach(emphasis))
 
     def standardise(self, y: Table) -> Table:
-        """A constant output becomes 0."""
-        return (y - self.centre) / library_for(self).where(self.spread > 0, self.spread, np.inf)
+        """An output that is constant or masked becomes 0."""
+        library = library_for(self, y)
+        gaps = library.where(library.isnan(self.centre), 0.0, y - self.centre)
+        return gaps / library.where(self.spread > 0, self.spread, np.inf)
+
+
+def masked_outputs(y: Table) -> Bool[np.ndarray, " k"]:
+    """Those that no run has, as land is in a field of the sea. Traced outputs have no mask."""
+    return np.zeros(y.shape[1], bool) if is_traced(y) else np.isnan(y).all(axis=0)
 
 
 def principal_axes(standard: Table, emphasis: Float[Any, " k"], most: int) -> Float[Any, "k q"]:

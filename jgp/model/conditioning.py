@@ -15,6 +15,7 @@ from jgp.runtime.modules import Module
 
 Scalar = Float[Array, ""]
 
+MOST_WIDENED = 4.0  # times its own spread, so a power law that is fitted exactly stays sure
 NORMAL = 1e30
 """Degrees of freedom that make a Student t normal, with none of the trouble of infinity."""
 
@@ -51,6 +52,7 @@ class Conditioned(Module):
         variance: the estimate of σ²; the squared scale of the t, not its variance.
         degrees: the degrees of freedom of the t.
         drift: the standard deviation of each drift coefficient, over σ.
+        extremes: the least and the greatest run, beyond which the output drifts.
     """
 
     model: Model
@@ -60,6 +62,7 @@ class Conditioned(Module):
     variance: Scalar
     degrees: Scalar
     drift: Scalar
+    extremes: Float[Array, " 2"]
 
     @property
     def nugget(self) -> Scalar | float:
@@ -73,13 +76,23 @@ class Conditioned(Module):
     def moments(self, projection: Projection, share: Any) -> tuple[Float[Array, " m"], ...]:
         """Of values of the process: the location, the squared scale, and that of a run's noise."""
         noise = self.nugget_at(projection.mean, share)
-        return projection.mean, self.variance * projection.variance(1.0), self.variance * noise
+        variance = self.variance * projection.variance(1.0) + self.steep(projection) ** 2
+        return projection.mean, variance, self.variance * noise
+
+    def steep(self, projection: Projection) -> Float[Array, " m"]:
+        """The spread that the output's drift adds to values of the process. They move as one."""
+        if not self.model.output_drift:
+            return jnp.zeros_like(projection.mean)
+        output, (low, high) = self.link.clip(self.link.inverse(projection.mean)), self.extremes
+        excess = (output - output.clip(low, high)) / jnp.where(high > low, high - low, jnp.inf)
+        spread = jnp.sqrt(self.variance * projection.variance(1.0) + 1e-300)
+        return spread * (self.model.output_drift * excess).clip(-MOST_WIDENED, MOST_WIDENED)
 
     def project(
         self,
         cross: Float[Array, "m N"],
         basis: Float[Array, "m k"],
-        bends: Float[Array, "m 2*d"] | None = None,
+        bends: Float[Array, "m b"] | None = None,
     ) -> Projection:
         """Condition m functionals, given their values on the correlations, trend and `bends`."""
         fitted = self.factorisation
@@ -136,4 +149,4 @@ def condition(model: Model, runs: Runs, correlations: Table) -> Conditioned:
         )
         drift = model.drift * jnp.sqrt(jnp.where(runs.exact, 1.0, ratio))
     link = link_of(model, runs)
-    return Conditioned(model, link, runs.measured, fitted, variance, degrees, drift)
+    return Conditioned(model, link, runs.measured, fitted, variance, degrees, drift, runs.extremes)

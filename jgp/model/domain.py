@@ -1,10 +1,13 @@
 """The box of the inputs, and its map to the unit cube on which kernels are defined."""
 
-import jax.numpy as jnp
+from typing import cast
+
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jgp.inputs.description import Kinds
 from jgp.runtime.modules import Module
+from jgp.runtime.precision import library_for
 
 Points = Float[Array, "*n d"]
 
@@ -19,18 +22,19 @@ class Domain(Module):
     active: Bool[Array, " d"]
     kinds: Kinds | None = None
 
-    def to_unit(self, x: Points) -> Points:
+    def to_unit(self, x: Points | np.ndarray) -> Points:
         """Scaled points. Ignored inputs go to the middle, so that they never add distance."""
         low, high = self._each("coordinate", self.bounds.T)
-        width = jnp.where(self.active, high - low, 1.0)
-        return jnp.where(self.active, (self._each("coordinate", x) - low) / width, 0.5)
+        where = library_for(self, x).where
+        width = where(self.active, high - low, 1.0)
+        return where(self.active, (self._each("coordinate", x) - low) / width, 0.5)
 
     def from_unit(self, unit: Points) -> Points:
         low, high = self._each("coordinate", self.bounds.T)
         return self._each("at", low + unit * (high - low))
 
-    def _each(self, method: str, x: Points) -> Points:
+    def _each(self, method: str, x: Points | np.ndarray) -> Points:
         if self.kinds is None:
-            return x
+            return cast(Points, x)
         columns = [getattr(kind, method)(x[..., index]) for index, kind in enumerate(self.kinds)]
-        return jnp.stack(columns, axis=-1)
+        return library_for(columns).stack(columns, axis=-1)

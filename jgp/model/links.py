@@ -34,6 +34,18 @@ class Link(Module):
         """The link for latent values of this location and spread. It agrees at every run."""
         return self
 
+    def averaged(self, latent: Values, noise: Values) -> Values:
+        """The latent value whose output is the mean of many runs with noise of this variance.
+
+        Under a transform that is not their median. Three Gauss–Hermite nodes give it.
+        """
+        if type(self) in (Link, LimitedLink):
+            return latent
+        step = jnp.sqrt(3 * noise + 1e-300)
+        below, middle, above = (self.inverse(latent + side * step) for side in (-1, 0, 1))
+        mean = middle + ((below - middle) + (above - middle)) / 6
+        return latent + (self.forward(mean) - self.forward(middle))
+
     def nugget_share(self, y: Values) -> Values | float:
         """How much of the nugget an output of this size carries."""
         return 1.0

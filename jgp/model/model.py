@@ -54,6 +54,8 @@ class Model(eqx.Module):
             it, also try the output cut off at a limit or the inputs unwarped, and keep the best.
         local_above: with more runs than this, the variance is local: intervals are wide only
             where the nearby runs are hard to predict. None keeps one σ² for the whole box.
+        output_drift: how much less sure a prediction is beyond the least or the greatest run. At
+            a distance e past them, in their span, it adds output_drift·e times its own spread.
     """
 
     kernel: Factor = eqx.field(default=PowerExponential(), converter=_as_factor)
@@ -68,6 +70,7 @@ class Model(eqx.Module):
     drift: float = eqx.field(default=0.0, static=True)
     self_check: bool = eqx.field(default=False, static=True)
     local_above: int | None = eqx.field(default=None, static=True)
+    output_drift: float = eqx.field(default=0.0, static=True, kw_only=True)
 
     def is_local(self, rows: int) -> bool:
         """Whether the variance is local with this many rows, padding included."""
@@ -90,6 +93,7 @@ class Model(eqx.Module):
             "jitter": (0 <= self.jitter < 1, "at least 0 and below 1"),
             "local_above": (isinstance(self.local_above, int | None), "None or a whole number"),
             "drift": (0 <= self.drift < math.inf, "finite and at least 0"),
+            "output_drift": (0 <= self.output_drift < math.inf, "finite and at least 0"),
         }
         for name, (valid, wanted) in expected.items():
             if not valid:

@@ -1,7 +1,7 @@
 """From what a user passes to a posterior: the checks around the pure core."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -17,14 +17,14 @@ from jgp.model.model import InverseGamma, Model
 from jgp.model.output import RobustBoxCox
 from jgp.model.posterior import MOST_ROWS, Posterior
 from jgp.model.replicates import Sites
-from jgp.model.runs import OPEN, scale_runs
+from jgp.model.runs import OPEN, Runs, scale_runs
 from jgp.priors import LogUniform, Prior
 from jgp.runtime.batching import bucket, pad_rows
 from jgp.runtime.checks import as_bounds, as_count, as_floats, as_points, require_finite
 from jgp.runtime.compiling import cold_jit
 from jgp.runtime.errors import InputError, warn
 from jgp.runtime.names import names_of, parameters_by_input
-from jgp.runtime.precision import in_float64, is_traced
+from jgp.runtime.precision import in_float64, is_traced, on_host
 
 MOST_VALUES = 120_000_000  # runs × (inputs + 4): ten million runs of 8 inputs
 MOST_INPUTS = 1_000  # for the default, whose sampler keeps several square matrices of side 4d
@@ -49,7 +49,10 @@ def log_posterior(
     model = with_categories(parameters_by_input(model, names), kinds)
     if len(outputs) > MOST_ROWS:
         raise InputError(f"An exact posterior takes at most {MOST_ROWS:,} runs.")
-    return prepare(model, points, outputs, bounds, noise_variance, names=names, kinds=kinds)
+    posterior = prepare(model, points, outputs, bounds, noise_variance, names=names, kinds=kinds)
+    for remark in remarks(posterior.runs, names):
+        warn(remark)
+    return posterior
 
 
 def as_runs(
@@ -108,7 +111,7 @@ def prepare(
     box = None if bounds is None else as_bounds(bounds, inputs)
     noise = None if noise_variance is None else _as_noise(noise_variance, count)
     model = expand_model(model, inputs, noisy=noise is not None)
-    size = bucket(count if capacity is None else max(count, as_count(capacity, "capacity")))
+    size = bucket(count if capacity is None else max(count, _as_capacity(capacity, inputs)))
     columns = (x[sites.firsts], y[sites.firsts]) if sites else (x, y)
     padded = jax.tree.map(lambda rows: pad_rows(rows, size), (*columns, noise, replicates))
     used = np.arange(size) < count
@@ -168,6 +171,15 @@ def _as_variance(parameter: Any, name: str) -> Any:
     return parameter if isinstance(parameter, Prior) else least
 
 
+def _as_capacity(capacity: int, inputs: int) -> int:
+    if (rows := as_count(capacity, "capacity")) > (most := MOST_VALUES // (inputs + 4)):
+        raise InputError(
+            f"capacity is {rows:,}, and with {inputs:,} inputs jgp takes at most {most:,} runs. "
+            "Give the most runs that you expect to fit, since every fit is padded to that size."
+        )
+    return rows
+
+
 def _as_noise(noise_variance: ArrayLike, count: int) -> Float[Array, " n"]:
     noise = as_floats(noise_variance, "noise_variance")
     if noise.shape not in ((), (count,), (count, 1)):
@@ -218,17 +230,25 @@ def _check(posterior: Posterior, y: Any, names: Sequence[str] | None) -> None:
             f"Rows {row} and {other}, counting from 0, have the same inputs but outputs "
             f"{y[row]} and {y[other]}. Remove one, or use a model with a nugget, such as 'auto'."
         )
+    if model.kernel.reach() < np.inf and (outside := _outside(runs, names)):
+        raise InputError(f"{outside} This kernel is valid only inside them.")
+
+
+def remarks(runs: Runs, names: Sequence[str] | None) -> Iterator[str]:
+    """What a user should be told of the runs, if they are concrete."""
+    if is_traced(runs):
+        return
+    runs = on_host(runs)
     for index in np.flatnonzero(~runs.domain.active).tolist():
-        warn(f"Input {column_name(index, names)} is the same in every run, so it is ignored.")
-    outside = np.argwhere((np.abs(runs.x - 0.5) > 0.5 + 1e-9) & runs.used[:, None])
-    if len(outside):
-        row, index = outside[0].tolist()
-        message = (
-            f"x is outside the bounds at row {runs.numbers[row]}, {column_name(index, names)}."
-        )
-        if model.kernel.reach() < np.inf:
-            raise InputError(f"{message} This kernel is valid only inside them.")
-        warn(f"{message} The fit uses every run, but check the bounds.")
+        yield f"Input {column_name(index, names)} is the same in every run, so it is ignored."
+    if outside := _outside(runs, names):
+        yield f"{outside} The fit uses every run, but check the bounds."
+
+
+def _outside(runs: Runs, names: Sequence[str] | None) -> str:
+    for row, index in np.argwhere((np.abs(runs.x - 0.5) > 0.5 + 1e-9) & runs.used[:, None])[:1]:
+        return f"x is outside the bounds at row {runs.numbers[row]}, {column_name(index, names)}."
+    return ""
 
 
 def has_nugget(model: Model) -> Any:

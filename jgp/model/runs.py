@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jgp.inputs.description import Kinds
+from jgp.model.discrepancy import Discrepancy
 from jgp.model.domain import Domain
 from jgp.model.polynomial import Degrees, polynomials
 from jgp.model.ridge import Ridge, curves
@@ -54,6 +55,7 @@ class Runs(Module):
         replicates: if a row is a site, and y only its first run, values that stand for all of its
             runs. `repeats` says how many each stands for.
         blur: added to the diagonal of R, like the jitter.
+        discrepancy: more `bends`, which vanish at the runs.
     """
 
     trend: Trend
@@ -83,6 +85,7 @@ class Runs(Module):
     replicates: Float[Array, "N values"] | None = None
     repeats: Float[Array, "N values"] | None = None
     blur: Float[Array, "*N"] | None = None
+    discrepancy: Discrepancy | None = None
 
     def within(self, limits: Float[Array, " 2"]) -> "Runs":
         """The same runs, of an output that is cut off at these limits."""
@@ -188,7 +191,17 @@ class Runs(Module):
         """Whether the trend holds more than the model's own."""
         return self.degrees is not None or self.ridge is not None
 
-    def bends(self, unit: Float[Array, "m d"]) -> Float[Array, "m 2*d"]:
+    def bends(self, unit: Float[Array, "m d"]) -> Float[Array, "m b"]:
+        """Terms of which the runs say nothing: those `beyond` them, and any discrepancy's."""
+        inside = [] if self.discrepancy is None else [self.discrepancy(unit)]
+        return jnp.hstack([self.beyond(unit), *inside])
+
+    @property
+    def bend_count(self) -> int:
+        inside = 0 if self.discrepancy is None else self.discrepancy.coefficients.shape[-1]
+        return 2 * self.x.shape[-1] + inside
+
+    def beyond(self, unit: Float[Array, "m d"]) -> Float[Array, "m 2*d"]:
         """The squared distance of scaled points below and above the runs, over their range."""
         low, high = self.hull
         gaps = jnp.stack([low - unit, unit - high], axis=1) / jnp.where(high > low, high - low, 1.0)

@@ -1,11 +1,15 @@
 """Where a plot is drawn, and what all plots share."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jgp.inputs.kinds import Category, Kind
 from jgp.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 BAND = {"color": "C0", "alpha": 0.25, "linewidth": 0}
 GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}
@@ -39,6 +43,27 @@ def panels(figure: Any, count: int, **sharing: bool) -> tuple[Any, list[Any]]:
 def literal(name: str) -> str:
     """A column's name as a label, which Matplotlib must not take for a formula."""
     return name.replace("$", r"\$")
+
+
+def is_logarithmic(kind: Kind | None) -> bool:
+    """Whether the middle of an input's coordinate is nearer its geometric mean than its mean."""
+    if kind is None or isinstance(kind, Category) or kind.ends[0] <= 0:
+        return False
+    points = np.geomspace(*kind.ends, 3)
+    low, geometric, high = coordinates = kind.coordinate(points)
+    arithmetic, middle = kind.coordinate(points[::2].mean()), (low + high) / 2
+    return bool(
+        np.any(coordinates != points) and abs(geometric - middle) < abs(arithmetic - middle)
+    )
+
+
+def mark_axes(ax: "Axes", across: Kind | None, up: Kind | None = None) -> None:
+    """Give each axis the scale on which its input is modelled, or the names of its levels."""
+    for axis, set_scale, kind in (ax.xaxis, ax.set_xscale, across), (ax.yaxis, ax.set_yscale, up):
+        if is_logarithmic(kind):
+            set_scale("log")
+        elif isinstance(kind, Category):
+            axis.set_ticks(kind.numbers, [literal(str(level)) for level in kind.levels])
 
 
 def require_one_output(emulator: Any) -> Any:

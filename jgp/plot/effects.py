@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jgp.analysis.sensitivity import Sensitivity
-from jgp.plot.canvas import BAND, axes_or_new, literal, panels
+from jgp.plot.canvas import BAND, axes_or_new, literal, mark_axes, panels
 
 
 def sobol_indices(sensitivity: Sensitivity, *, most: int = 20, ax: Any = None) -> Any:
@@ -35,5 +35,6 @@ def main_effects(sensitivity: Sensitivity, *, most: int = 16, figure: Any = None
         ax.plot(grid, mean)
         ax.set_xlabel(literal(name) + " (inert)" * (name in sensitivity.inert))
         ax.locator_params(axis="x", nbins=3)
+        mark_axes(ax, sensitivity._kinds[index] if sensitivity._kinds else None)
     figure.supylabel("mean output", fontsize="medium")
     return figure

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jgp.calibration.result import Calibration
-from jgp.plot.canvas import BAND, axes_or_new, figure_or_new, literal
+from jgp.plot.canvas import BAND, axes_or_new, figure_or_new, is_logarithmic, literal
 from jgp.runtime.errors import InputError
 
 MOST_CURVES = 10  # Matplotlib has as many colours.
@@ -54,14 +54,22 @@ def pairs(
         figure.add_gridspec(len(names), len(names)),
         [calibration.draws[name].ravel() for name in names],
     )
+    emulator = getattr(calibration._emulator, "members", [calibration._emulator])[0]
+    kinds = dict(zip(emulator.input_names, emulator._kinds(), strict=True))
+    logged = [name in calibration.input_names and is_logarithmic(kinds[name]) for name in names]
     for row, column in zip(*np.tril_indices(len(names)), strict=True):
         ax = figure.add_subplot(grid[row, column])
+        ax.set_xscale("log" if logged[column] else "linear")
         if row == column:
-            ax.hist(values[row], 30, color="C0")
+            own = values[row]
+            bins = np.geomspace(own.min() * 0.9999, own.max() * 1.0001, 31) if logged[row] else 30
+            ax.hist(own, bins, color="C0")
             ax.set_yticks([])
         else:
+            ax.set_yscale("log" if logged[row] else "linear")
             ax.plot(values[column], values[row], ".", markersize=2, alpha=0.2, rasterized=True)
-        ax.tick_params(labelbottom=row == len(names) - 1, labelleft=column == 0, labelsize="small")
+        labelled = {"labelbottom": row == len(names) - 1, "labelleft": column == 0}
+        ax.tick_params(which="both", labelsize="small", **labelled)
         ax.set_xlabel(literal(names[column]) * int(row == len(names) - 1))
         ax.set_ylabel(literal(names[row]) * int(column == 0 < row))
     return figure

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import gaussian_kde
 
-from jgp.plot.canvas import axes_or_new
+from jgp.plot.canvas import axes_or_new, is_logarithmic, mark_axes
 from jgp.quadrature import Result
 from jgp.runtime.errors import InputError
 
@@ -26,12 +26,17 @@ def regions(result: Result, inputs: Sequence[int] | None = None, *, ax: Any = No
         for across, up in np.unique(bounds, axis=0):
             ax.plot(across[[0, 1, 1, 0, 0]], up[[0, 0, 1, 1, 0]], color="0.4", linewidth=0.6)
         ax.plot(*x.T, ".", markersize=3)
-    return _labelled(ax, columns, "y")
+    return _labelled(ax, result, columns, "y")
 
 
 def point_density(result: Result, inputs: Sequence[int] | None = None, *, ax: Any = None) -> Any:
-    """A kernel estimate of the density of the points, which is high where f is hard."""
+    """A kernel estimate of the density of the points, which is high where f is hard.
+
+    For an input on a log scale, it is that of the logarithm.
+    """
     columns, x, bounds = _projected(result, inputs)
+    logged = np.array([is_logarithmic(result._kinds[column]) for column in columns])
+    x[:, logged], bounds[:, logged] = np.log(x[:, logged]), np.log(bounds[:, logged])
     low, high = bounds[..., 0].min(axis=0), bounds[..., 1].max(axis=0)
     grid = np.stack(np.meshgrid(*np.linspace(low, high, 60).T), axis=-1)
     estimate = gaussian_kde(x.T)
@@ -41,13 +46,14 @@ def point_density(result: Result, inputs: Sequence[int] | None = None, *, ax: An
         along = np.arange(len(columns)) == column
         images += [np.where(along, 2 * end - one, one) for end in (low, high) for one in images]
     density = sum(estimate(image.reshape(-1, len(columns)).T) for image in images)
+    grid[..., logged] = np.exp(grid[..., logged])
     ax = axes_or_new(ax)
     if len(columns) == 1:
         ax.plot(grid[:, 0], density)
     else:
         filled = ax.contourf(grid[..., 0], grid[..., 1], np.reshape(density, grid.shape[:2]))
         ax.figure.colorbar(filled, ax=ax, label="density")
-    return _labelled(ax, columns, "density")
+    return _labelled(ax, result, columns, "density")
 
 
 def _projected(result: Result, inputs: Sequence[int] | None) -> tuple[list[int], Any, Any]:
@@ -61,10 +67,12 @@ def _projected(result: Result, inputs: Sequence[int] | None) -> tuple[list[int],
     x = np.asarray(result.x)[: int(result.evaluations), columns]
     bounds = np.asarray(result.regions.bounds)[: int(result.region.max()) + 1, columns]
     extremes = np.column_stack([x.min(axis=0), x.max(axis=0)])
-    return columns, x, np.where(np.isinf(bounds), extremes, bounds)
+    logged = np.array([[is_logarithmic(result._kinds[column])] for column in columns])
+    return columns, x, np.where(np.isinf(bounds) | (logged & (bounds <= 0)), extremes, bounds)
 
 
-def _labelled(ax: Any, columns: list[int], otherwise: str) -> Any:
+def _labelled(ax: Any, result: Result, columns: list[int], otherwise: str) -> Any:
     labels = [*(f"x{column + 1}" for column in columns), otherwise]
     ax.set(xlabel=labels[0], ylabel=labels[1])
+    mark_axes(ax, *(result._kinds[column] for column in columns))
     return ax

@@ -5,23 +5,35 @@ from typing import Any
 
 import numpy as np
 
-from jgp.plot.canvas import figure_or_new, literal
-from jgp.runtime.checks import as_points
+from jgp.inputs.description import read_points
+from jgp.inputs.guessing import read_inputs
+from jgp.inputs.kinds import Kind
+from jgp.plot.canvas import figure_or_new, literal, mark_axes
 from jgp.runtime.errors import InputError
-from jgp.runtime.names import names_of, values_of
+from jgp.runtime.names import names_of
 
 MOST_INPUTS = 15
 
 
 def projections(
-    x: Any, added: Any = None, *, names: Sequence[str] | None = None, figure: Any = None
+    x: Any,
+    added: Any = None,
+    *,
+    names: Sequence[str] | None = None,
+    bounds: Any = None,
+    figure: Any = None,
 ) -> Any:
-    """The runs on every pair of inputs, with `added` runs in another colour."""
+    """The runs on every pair of inputs, with `added` runs in another colour.
+
+    Args:
+        bounds: as `jgp.fit` takes them. An input on a log scale then has a logarithmic axis.
+    """
     columns = names_of(x)
-    groups: list[Any] = [as_points(values_of(x, "x"), "x")]
-    inputs = groups[0].shape[1]
+    sites, _, described = read_inputs(x, bounds, columns)
+    groups, inputs = [sites], sites.shape[1]
+    kinds: list[Kind | None] = [*(described or [None] * inputs), None]
     if added is not None:
-        groups.append(as_points(values_of(added, "added", columns), "added", inputs))
+        groups.append(read_points(added, "added", described, columns, inputs))
     labels = list(names or columns or (f"x{index + 1}" for index in range(inputs)))
     if len(labels) != inputs:
         raise InputError(f"There are {len(labels)} names, but {inputs} inputs.")
@@ -41,5 +53,6 @@ def projections(
         for points in groups:
             ax.plot(points[:, column], points[:, row + 1], ".", markersize=3 + 5 / side)
         ax.set(xlabel=literal(labels[column]), ylabel=literal(labels[row + 1]))
+        mark_axes(ax, kinds[column], kinds[row + 1])
         ax.label_outer()
     return figure

@@ -8,8 +8,8 @@ import numpy as np
 
 from jgp.emulator.emulator import Emulator
 from jgp.inputs.description import at_probabilities, read_points
-from jgp.inputs.kinds import Category, Kind, Log, Range
-from jgp.plot.canvas import BAND, axes_or_new, literal, require_one_output
+from jgp.inputs.kinds import Range
+from jgp.plot.canvas import BAND, axes_or_new, literal, mark_axes, require_one_output
 from jgp.runtime.errors import InputError
 
 
@@ -32,7 +32,7 @@ def slice_along(
     ax.plot(values, prediction.mean)
     ax.plot(emulator.x[on_line, index], emulator.y[on_line], "k.")
     ax.set(xlabel=literal(emulator.input_names[index]), ylabel=literal(emulator.output_name))
-    _mark(ax.xaxis, ax.set_xscale, emulator._kinds()[index])
+    mark_axes(ax, emulator._kinds()[index])
     return ax
 
 
@@ -61,8 +61,7 @@ def contour(
     ax.scatter(*emulator.x[:, pair].T, s=14, color="white", edgecolor="black", linewidth=0.5)
     xlabel, ylabel = (literal(emulator.input_names[index]) for index in pair)
     ax.set(xlabel=xlabel, ylabel=ylabel)
-    _mark(ax.xaxis, ax.set_xscale, emulator._kinds()[pair[0]])
-    _mark(ax.yaxis, ax.set_yscale, emulator._kinds()[pair[1]])
+    mark_axes(ax, *(emulator._kinds()[index] for index in pair))
     return ax
 
 
@@ -73,13 +72,6 @@ def _steps(emulator: Emulator, index: int, count: int) -> np.ndarray:
         low, high = np.asarray(emulator.bounds)[index]
         return np.linspace(low, high, count)
     return np.unique(kind.quantile(np.linspace(0, 1, count)).clip(*kind.ends))
-
-
-def _mark(axis: Any, set_scale: Any, kind: Kind) -> None:
-    if isinstance(kind, Log):
-        set_scale("log")
-    elif isinstance(kind, Category):
-        axis.set_ticks(kind.numbers, [literal(str(level)) for level in kind.levels])
 
 
 def _index(emulator: Emulator, chosen: str | int) -> int:

@@ -27,7 +27,7 @@ def project_mean(
     runs: Runs,
     over: Measure,
     basis: Float[Array, " k"],
-    bends: Float[Array, "1 2*d"] | None = None,
+    bends: Float[Array, "1 b"] | None = None,
 ) -> tuple[Projection, Scalar]:
     """The latent process's mean (3.6), and its posterior variance over σ² (3.7).
 
@@ -75,7 +75,7 @@ def _linearised(
     runs, link, kernel = mixture.runs, component.link, component.model.kernel
     coefficients = component.factorisation.coefficients
 
-    def at_points(unit: Float[Array, "m d"]) -> tuple[Array, Array, Array]:
+    def at_points(unit: Float[Array, "m d"]) -> tuple[Array, ...]:
         projection = component.at(runs, unit)
         variance = projection.variance(1.0) + component.nugget_at(
             projection.mean, runs.share_at(unit)
@@ -86,10 +86,11 @@ def _linearised(
         ).moments()[0]
         process = projection.mean - runs.basis(unit) @ coefficients
         slope = jnp.exp(-link.around(projection.mean, scale).log_slope(output)) / link.scale
-        return output / link.scale, process, slope * link.chance_inside(projection.mean, scale)
+        slope *= link.chance_inside(projection.mean, scale)
+        return output / link.scale, process, slope, component.steep(projection)
 
     scrambles = points.reshape(SCRAMBLES, POINTS, -1)
-    outputs, process, slopes = batch_map(at_points, scrambles, 8 * POINTS * 12 * runs.x.size)
+    outputs, process, slopes, steep = batch_map(at_points, scrambles, 8 * POINTS * 12 * runs.x.size)
     slope = jnp.mean(slopes)
     remainders = jnp.mean(outputs - slope * process, axis=1)
 
@@ -107,7 +108,7 @@ def _linearised(
     )
     prior = slope**2 * prior + weights @ (2 * slope * at_few + kernel.cross(few, few) @ weights)
     variance = component.variance * projection.variance(prior)[1]
-    variance += jnp.var(remainders, ddof=1) / SCRAMBLES
+    variance += jnp.var(remainders, ddof=1) / SCRAMBLES + jnp.mean(slopes * steep) ** 2
     location = slope * projection.mean[0] + jnp.mean(remainders)
     return link.scale * location, link.scale * safe_root(variance)
 

@@ -11,6 +11,7 @@ from jgp.inference.base import Draws
 from jgp.inference.diagnostics import FATAL, Status
 from jgp.model.censoring import censor
 from jgp.model.conditioning import Conditioned
+from jgp.model.discrepancy import Discrepancy
 from jgp.model.likelihood import from_statistics
 from jgp.model.neighbours import first_of, shuffled
 from jgp.model.posterior import MOST_ROWS, RELIABLE, Posterior
@@ -44,6 +45,15 @@ def build(posterior: Posterior, draws: Draws, components: int) -> tuple[Exact | 
     part, chosen = _broad_part(posterior, shuffled(rows))
     mixture, draws, parameters = mix(part, draws, min(components, 2), posterior.runs)
     return Local.of(mixture, chosen, posterior.runs), draws, parameters
+
+
+def with_discrepancy(predictor: Exact | Local, discrepancy: Discrepancy) -> Exact | Local:
+    """It vanishes at the runs, so nothing is conditioned again."""
+
+    def added(part: object) -> object:
+        return dataclasses.replace(part, discrepancy=discrepancy) if type(part) is Runs else part
+
+    return jax.tree.map(added, predictor, is_leaf=lambda part: type(part) is Runs)
 
 
 @hot_jit

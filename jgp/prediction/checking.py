@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jgp.inference.base import Draws
 from jgp.inference.diagnostics import DOUBTS, FATAL, MOST_SUSPECTS, Findings
@@ -20,6 +20,8 @@ Scalar = Float[Array, ""]
 # A suspect run is this many standard deviations from what the sound runs predict, this many times
 # further than any of those, and this share of the spread of y.
 SURPRISE, GAP, MATERIAL = 6.0, 2.0, 0.2
+# A neighbour bears a run out with this share of its error, at this many standard deviations.
+NEIGHBOURS, FLANK, NOTABLE = 4, 0.1, 2.0
 SHARED_SURPRISE = 4.5  # for each of several, which together make the process look rough
 
 
@@ -125,5 +127,24 @@ def _suspects(component: Conditioned, runs: Runs) -> Bool[Array, " N"]:
     apart &= (turns < MOST_SUSPECTS) & (8 * (turns + 1) <= runs.count) & (runs.replicates is None)
     y = runs.y[order]
     material = jnp.abs(link.inverse(link.forward(y) - errors) - y) > MATERIAL * runs.scale
-    suspect = (turns <= jnp.max(jnp.where(apart, turns, -1))) & material
+    last = jnp.max(jnp.where(apart, turns, -1))
+    notable = squares > NOTABLE**2 * variance[jnp.minimum(last + 1, MOST_SUSPECTS)]
+    suspect = (turns <= last) & material & ~_borne_out(component, runs, order, errors, notable)
     return jnp.zeros_like(runs.used).at[order].max(suspect)
+
+
+def _borne_out(
+    component: Conditioned,
+    runs: Runs,
+    rows: Int[Array, " k"],
+    errors: Float[Array, " k"],
+    notable: Bool[Array, " k"],
+) -> Bool[Array, " k"]:
+    """Whether a next neighbour of each row errs the same way, as on the flank of a sharp feature.
+
+    A slip is alone. Runs that failed side by side are told by their one, far value.
+    """
+    near = jnp.where(runs.measured, component.model.kernel.cross(runs.x[rows], runs.x), -1.0)
+    adjacent = near[:, rows] >= jax.lax.top_k(near, min(NEIGHBOURS + 1, len(runs.y)))[0][:, -1:]
+    agrees = (errors / errors[:, None] > FLANK) & (runs.y[rows] != runs.y[rows, None])
+    return jnp.any(adjacent & agrees & notable, axis=1)

@@ -43,6 +43,7 @@ class _Group(Module):
     weights: Float[Array, "each R"]
     trend: Float[Array, "each k"]
     stretch: Float[Array, " each"]
+    steep: Float[Array, " each"]
 
 
 class Functions(Module):
@@ -81,12 +82,9 @@ class Functions(Module):
             points, numbers = part
             local: Rescaled = None
             if predictor.mixture.surprise is not None and not standard:
-                location, smooth = predictor.tables(points, self.missed)
-                local = (
-                    location,
-                    smooth,
-                    smooth if key is None else predictor.tables(points, True)[1],
-                )
+                smooth = predictor.tables(points, self.missed)
+                location, noisy = smooth if key is None else predictor.tables(points, True)
+                local = location, smooth[1], noisy
             noise = None if key is None else (key, numbers[0])
             return _values(runs, self.grid, self.groups, points, local, noise, standard)
 
@@ -106,14 +104,15 @@ def _draw(mixture: Mixture, grid: Grid, key: PRNGKeyArray, count: int) -> _Group
     def group(own: tuple[Array, PRNGKeyArray]) -> _Group:
         component, keys = member(mixture.components, own[0]), jax.random.split(own[1], 3)
         signs = jax.random.rademacher(keys[0], (*nodes.shape, features), jnp.int8)
-        normals = jax.random.normal(keys[1], (features + rows + 2 * inputs, each))
+        normals = jax.random.normal(keys[1], (features + rows + runs.bend_count, each))
         weights, errors, drifts = jnp.split(normals, [features, features + rows])
         stretch = mixture.student.stretch(keys[2], (each,))
         noise = Noise(signs, weights / features**0.5, errors, stretch**2, drifts)
+        steep = jax.random.normal(jax.random.fold_in(keys[2], 1), (each,))
         each_input = component.model.kernel, nodes, signs
         tables = batch_map(_prior_paths, each_input, 32 * nodes.shape[1] ** 2)
         found = path_weights(component, runs, grid.product(tables, runs.x), noise)
-        return _Group(component, own[0], tables, *found, stretch)
+        return _Group(component, own[0], tables, *found, stretch, stretch * steep)
 
     order_key, key = jax.random.split(key)
     chosen = jax.random.permutation(order_key, len(mixture.weights))[:used]
@@ -151,15 +150,17 @@ def _values(
         component = group.component
         cross = component.model.kernel.cross(runs.x, unit).T
         terms = [cross, grid.product(group.tables, unit), *[bends] * bool(component.model.drift)]
-        location, variance, scatter = component.moments(
-            component.project(cross, basis, bends), share
-        )
+        projection = component.project(cross, basis, bends)
+        location, variance, scatter = component.moments(projection, share)
         deviation = group.weights @ jnp.hstack(terms).T + group.trend @ basis.T - location
+        deviation += group.steep[:, None] * component.steep(projection)
         variance += ROUNDING * component.variance
         if local is not None:  # The process then lends only its correlations.
             location, smooth, noisy = (table[:, group.index] for table in local)
             deviation *= smooth / jnp.maximum(safe_root(variance), 1e-140)
             variance, scatter = smooth**2, noisy**2 - smooth**2
+        elif noise is None:
+            location = component.link.averaged(location, scatter)
         if noise is not None:
             key = jax.random.fold_in(jax.random.fold_in(*noise), group.index)
             normal = jax.random.normal(key, deviation.shape)

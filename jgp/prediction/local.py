@@ -16,13 +16,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jgp.kernels.integrals import Measure
+from jgp.model.links import Link
 from jgp.model.neighbours import embed
 from jgp.model.runs import Runs
 from jgp.prediction import pointwise
 from jgp.prediction.checking import Check, check
 from jgp.prediction.exact import Exact, joint_errors, sample
 from jgp.prediction.marginals import Marginals, safe_root
-from jgp.prediction.mixture import Mixture
+from jgp.prediction.mixture import Mixture, located
 from jgp.prediction.nearby import Nearby, conditioned_on, predict_from
 from jgp.prediction.pointwise import Prediction, both_left_out
 from jgp.prediction.surprise import gain
@@ -124,7 +125,7 @@ class Local(Module):
             x, without, broad = part
             broad = broad or pointwise.moments(self.mixture, x)
             own = _own(self.nearby, self.mixture.components.model, x, self.nearby.rows(x), without)
-            return _blended(broad, own, include_nugget, self.gain)
+            return _blended(self.mixture.components.link, broad, own, include_nugget, self.gain)
 
         without = np.full(len(x), -1) if without is None else without
         return spread_rows(tables, (x, without, broad), CHUNK, "Predicting")
@@ -155,7 +156,11 @@ def _own(
 
 @hot_jit
 def _blended(
-    broad: tuple[Table, ...], own: Float[Array, "3 m K"], include_nugget: bool, stretch: Array
+    link: Link,
+    broad: tuple[Table, ...],
+    own: Float[Array, "3 m K"],
+    include_nugget: bool,
+    stretch: Array,
 ) -> tuple[Table, Table]:
     """Spreads add as if the two errors were one, since both opinions may rest on the same runs."""
     both = jnp.stack(broad), jnp.where(jnp.isfinite(own).all(0), own, jnp.stack(broad))
@@ -167,6 +172,7 @@ def _blended(
             *((one[0], safe_root(one[1]), one[2]) for one in both), strict=True
         )
     )
+    mean = located(link, mean, noise, include_nugget)
     return mean, stretch * safe_root(spread**2 + include_nugget * noise)
 
 

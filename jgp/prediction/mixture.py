@@ -12,6 +12,7 @@ from jgp.kernels.pairs import Between
 from jgp.model.conditioning import Conditioned, variance_and_degrees
 from jgp.model.factorisation import cholesky
 from jgp.model.likelihood import rows_of
+from jgp.model.links import Link
 from jgp.model.posterior import is_present
 from jgp.model.runs import Runs
 from jgp.prediction.marginals import Marginals, safe_root
@@ -25,6 +26,11 @@ Tables = tuple[Table, Table] | None
 
 MISSED = 0.03  # of the spread of the output: as much as unresolved detail may leave
 PATCHY = 0.01  # True noise keeps more of the local variance the same everywhere.
+
+
+def located(link: Link, location: Array, noise: Array, include_nugget: bool) -> Array:
+    """The latent location of one run, or else of the mean of many."""
+    return jax.lax.cond(include_nugget, lambda: location, lambda: link.averaged(location, noise))
 
 
 class Mixture(Module):
@@ -97,6 +103,7 @@ class Mixture(Module):
     def predict(self, x: Float[Array, "m d"], include_nugget: bool) -> tuple[Table, Table]:
         """The latent location and scale of each component."""
         location, variance, noise = self.moments(x)
+        location = located(self.components.link, location, noise, include_nugget)
         return location, safe_root(variance + include_nugget * noise)
 
     def moments_left_out(self) -> tuple[Table, ...]:
@@ -153,6 +160,13 @@ class Mixture(Module):
         A component is reweighted by 1/p(yᵢ | the rest), truncated at √K times the mean weight.
         """
         location, variance, noise = self.localised(*moments[:3])
+        if self.runs.noise is None and self.runs.replicates is None:
+            # Noise of the size for the run's own output would give that output away.
+            def share(link: Link, latent: Float[Array, " N"]) -> Float[Array, " N"]:
+                ratio = link.nugget_share(link.inverse(latent)) / link.nugget_share(self.runs.y)
+                return jnp.where(self.runs.censored, 1.0, ratio)
+
+            noise *= jax.vmap(share, (0, 1), 1)(self.components.link, location)
         weights = jax.nn.softmax(jnp.log(self.weights) + moments[3], axis=1)
         weights = jnp.minimum(weights, len(self.weights) ** -0.5)
         weights /= jnp.sum(weights, axis=1, keepdims=True)
@@ -177,8 +191,13 @@ class Mixture(Module):
         rounding += 0.0 if self.runs.blur is None else self.runs.blur
         noise = component.nugget_at(projection.mean, self.runs.share_at(unit))
         covariance += jnp.diag(rounding + include_nugget * noise)
+        steep = component.steep(projection) / jnp.maximum(safe_root(component.variance), 1e-100)
+        covariance += jnp.outer(steep, steep)
         if own is None:
-            return projection.mean, covariance, jnp.full(len(x), safe_root(component.variance))
+            mean = located(
+                component.link, projection.mean, component.variance * noise, include_nugget
+            )
+            return mean, covariance, jnp.full(len(x), safe_root(component.variance))
         return own[0][:, index], covariance, own[1][:, index] / jnp.sqrt(jnp.diag(covariance))
 
     def sample(

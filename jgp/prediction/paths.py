@@ -39,7 +39,7 @@ class Noise(NamedTuple):
     weights: Float[Random, "features count"]
     errors: Float[Random, "N count"]
     stretch: Float[Random, " count"]
-    drifts: Float[Random, "2*d count"]
+    drifts: Float[Random, "b count"]
 
     @classmethod
     def draw(
@@ -52,7 +52,7 @@ class Noise(NamedTuple):
             random.normal(size=(FEATURES, count)) / FEATURES**0.5,
             random.normal(size=(rows, count)),
             degrees / random.chisquare(degrees, count),
-            random.spawn(1)[0].normal(size=(2 * inputs, count)),
+            random.spawn(1)[0].normal(size=(runs.bend_count, count)),
         )
 
 
@@ -80,8 +80,13 @@ def make_paths(
 
     if component.model.drift:  # Each bend is a product too, with ones for the other inputs.
         own = np.tile(np.eye(len(grid), dtype=bool), 2)[:, None]
-        tables = jnp.concatenate([tables, jnp.where(own, runs.bends(grid.T), 1.0)], axis=2)
-    return GridPaths(tables, *path_weights(component, runs, jnp.prod(at_sites, axis=0), noise))
+        tables = jnp.concatenate([tables, jnp.where(own, runs.beyond(grid.T), 1.0)], axis=2)
+    weights, trend = path_weights(component, runs, jnp.prod(at_sites, axis=0), noise)
+    if (found := runs.discrepancy) is not None:  # Its terms are sums of products.
+        weights, last = jnp.split(weights, [tables.shape[2]], axis=1)
+        weights = jnp.hstack([weights, last @ found.coefficients.T])
+        tables = jnp.concatenate([tables, jnp.moveaxis(found.factors(grid.T), 2, 0)], axis=2)
+    return GridPaths(tables, weights, trend)
 
 
 def path_weights(

@@ -14,14 +14,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jgp.inputs.description import Kinds
 from jgp.quadrature.assia import Assia
 from jgp.quadrature.auto import Auto
 from jgp.quadrature.rounds import Method
 from jgp.runtime.errors import InputError
 from jgp.runtime.files import write_whole
+from jgp.runtime.names import Names
+from jgp.storage.encoding import decode, encode
 
 FORMAT = "jgp-integrator"
-VERSION = 1
+VERSION = 2
 
 _METHODS = {"Auto": Auto, "Assia": Assia}
 
@@ -33,6 +36,8 @@ class Checkpoint(NamedTuple):
         quantiles: enough of the distribution, if there is one, to notice that another is given.
         shape: of the integrand's value at one point, once that is known.
         state: a pytree when written. When read it is arrays by name, for `refill`.
+        names, kinds: of the inputs, if the bounds had them. Version 1 has neither.
+        is_described: whether there were kinds. They are not kept if one is the user's code.
     """
 
     method: Method
@@ -45,6 +50,9 @@ class Checkpoint(NamedTuple):
     x: Float[np.ndarray, "n d"]
     y: Float[np.ndarray, "n *k"]
     state: dict[str, Any]
+    names: Names
+    kinds: Kinds | None
+    is_described: bool
 
     def refill(self, blank: dict[str, Any]) -> dict[str, Any]:
         """The state that was read, in the structure of a fresh one."""
@@ -60,6 +68,8 @@ class Checkpoint(NamedTuple):
 def write(saved: Checkpoint, path: str | os.PathLike) -> None:
     if type(saved.method) not in _METHODS.values():
         raise InputError(f"Only a run of Auto or Assia can be saved, not of {saved.method!r}.")
+    parts: dict[str, object] = {}
+    kinds = encode(saved.kinds, parts)
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -69,6 +79,9 @@ def write(saved: Checkpoint, path: str | os.PathLike) -> None:
         "generator": str(jax.random.key_impl(saved.key)),
         "shape": saved.shape,
         "started": saved.started,
+        "names": saved.names,
+        "kinds": None if parts else kinds,
+        "described": saved.is_described,
     }
     arrays: dict[str, Any] = {
         "header": json.dumps(header, default=int),
@@ -106,6 +119,9 @@ def reading(path: str | os.PathLike) -> Iterator[Checkpoint]:
             arrays["x"],
             arrays["y"],
             arrays,
+            decode(header.get("names"), {}),
+            decode(header.get("kinds"), {}),
+            header.get("described", False),
         )
     except InputError:
         raise

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jgp.inputs.description import as_kinds, is_described, write_points
+from jgp.inputs.description import Kinds, as_kinds, is_described, write_points
 from jgp.quadrature import checkpoint, rounds, tails
 from jgp.quadrature.assia import Assia
 from jgp.quadrature.auto import Auto
@@ -22,7 +22,7 @@ from jgp.runtime.checks import KeyLike, as_count, as_floats, as_key, as_points
 from jgp.runtime.compiling import ahead
 from jgp.runtime.errors import FitError, InputError, warn
 from jgp.runtime.loops import progress_bar, showing
-from jgp.runtime.names import by_input, labels_of
+from jgp.runtime.names import Names, by_input, labels_of
 from jgp.runtime.pickling import KeepsFloat64
 from jgp.runtime.precision import in_float64, is_traced, public_arrays
 
@@ -75,16 +75,6 @@ def integrate(
         progress: show a bar. By default, only on a terminal or in a notebook.
     """
     stopping: dict[str, Any] = {"tolerance": tolerance, "iterations": iterations}
-    if isinstance(bounds, Mapping) or is_described(bounds):
-        names, own = labels_of(bounds), f
-        entries = by_input(bounds, "bounds", names)
-        kinds, bounds = as_kinds(entries, names), entries
-
-        def f(x: Any) -> Any:
-            if is_traced(x):
-                return own(dict(zip(names, x.T, strict=True)) if names else x)
-            return own(write_points(np.asarray(x), kinds, names))
-
     with showing(progress):
         integrator = Integrator(bounds, budget, method, key, distribution=distribution, **stopping)
     return integrator.run(f, progress=progress)
@@ -95,6 +85,9 @@ class Integrator(KeepsFloat64):
 
     It takes the arguments of `integrate`, and gives the same result.
     """
+
+    _names: Names = None
+    _kinds: Kinds | None = None
 
     @in_float64
     def __init__(
@@ -108,6 +101,10 @@ class Integrator(KeepsFloat64):
         tolerance: ArrayLike | None = None,
         iterations: int | None = None,
     ) -> None:
+        if isinstance(bounds, Mapping) or is_described(bounds):
+            self._names = labels_of(bounds)
+            bounds = by_input(bounds, "bounds", self._names)
+            self._kinds = as_kinds(bounds, self._names)
         self._space, self._key = Space.of(bounds, distribution), as_key(key)
         self._method, inputs = _as_method(method), self._space.inputs
         most = LARGEST_BUDGET if iterations is None else as_count(iterations, "iterations", 0)
@@ -173,7 +170,7 @@ class Integrator(KeepsFloat64):
             while not self.done:
                 x = self.ask()
                 try:
-                    y = f(x.copy())
+                    y = f(self._written(x))
                 except Exception as error:
                     self._find_failure(f, x, error)
                     continue
@@ -209,18 +206,29 @@ class Integrator(KeepsFloat64):
         """Write the run, with every value told so far, in one step."""
         settings = self._method, self._budget, self._key, self._space.bounds, self._quantiles
         told = self._shape, self._progress is not None, self.x, self.y
-        checkpoint.write(checkpoint.Checkpoint(*settings, *told, self._state), path)
+        inputs = self._names, self._kinds, self._kinds is not None
+        checkpoint.write(checkpoint.Checkpoint(*settings, *told, self._state, *inputs), path)
 
     @classmethod
     @in_float64
     def load(cls, path: str | os.PathLike, *, distribution: Any = None) -> "Integrator":
-        """Take up a saved run. A file holds no code, so a `distribution` must be given again."""
+        """Take up a saved run. A file holds no code, so a `distribution` must be given again.
+
+        So must bounds that hold a law of your own. Give them as `distribution`.
+        """
         with checkpoint.reading(path) as saved:
+            kinds = saved.kinds
+            if distribution is None:
+                distribution = None if saved.quantiles is None else kinds
+            elif saved.is_described and (kinds is None or isinstance(distribution, Mapping)):
+                entries = by_input(distribution, "distribution", saved.names)
+                distribution = kinds = as_kinds(entries, saved.names, len(saved.bounds))
             if (saved.quantiles is None) != (distribution is None):
                 wanted = "the same distribution" if distribution is None else "no distribution"
                 raise InputError(f"The run in {path} must be loaded with {wanted}.")
             bounds = saved.bounds if distribution is None else None
             run = cls(bounds, saved.budget, saved.method, saved.key, distribution=distribution)
+            run._names, run._kinds = saved.names, kinds
             if (known := saved.quantiles) is not None and np.any(
                 abs(run._quantiles - known) > 1e-9 * abs(known).max(axis=0)
             ):
@@ -254,6 +262,12 @@ class Integrator(KeepsFloat64):
     def _points(self) -> list[tuple[float, ...]]:
         _, unit, owner = jax.device_get(self._request)
         return list(map(tuple, self._space.points(unit)[owner >= 0]))
+
+    def _written(self, x: Float[np.ndarray, "m d"]) -> np.ndarray | dict[str, np.ndarray]:
+        """Points as f takes them. They are a copy, since a simulator may write over its input."""
+        if is_traced(x):
+            return dict(zip(self._names, x.T, strict=True)) if self._names else x
+        return write_points(np.array(x), self._kinds, self._names) if self._kinds else x.copy()
 
     def _as_values(self, y: Any, count: int) -> Float[Array, "m k"]:
         """One row for each point, with as many outputs as before."""
@@ -295,15 +309,20 @@ class Integrator(KeepsFloat64):
             try:
                 if len(x) == 1:
                     raise error
-                y = f(point[None].copy())
+                y = f(self._written(point[None]))
             except Exception as cause:
                 raise self._failure(f"raised {cause!r}", point) from cause
             self.tell(point[None], y)
         warn(f"The integrand raised {error!r} on {len(x)} points, but not on any one of them.")
 
     def _failure(self, what: str, point: Float[np.ndarray, " d"]) -> IntegrandError:
+        written = self._written(point[None])
+        if isinstance(written, dict):
+            place = ", ".join(f"{name} = {column.item()!r}" for name, column in written.items())
+        else:
+            place = f"x = {written[0].tolist()}"
         failure = IntegrandError(
-            f"The integrand {what} at x = {point.tolist()}. The {len(self._known)} evaluations so "
+            f"The integrand {what} at {place}. The {len(self._known)} evaluations so "
             "far are in this error's `integrator`: mend f and call its run(f), or save it."
         )
         failure.point, failure.integrator = point, self
@@ -312,7 +331,8 @@ class Integrator(KeepsFloat64):
     def _run_traced(self, f: Integrand) -> Result:
         def evaluate(unit: Float[Array, "m d"]) -> Float[Array, "m k"]:
             try:
-                return self._as_values(f(self._space.points(jnp.asarray(unit))), len(unit))
+                x = self._space.points(jnp.asarray(unit))
+                return self._as_values(f(self._written(x)), len(unit))
             except jax.errors.JAXTypeError as error:
                 raise InputError(
                     "Under jit or vmap, the integrand and any distribution must be written in JAX."

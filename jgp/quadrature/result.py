@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 from scipy import stats
 
+from jgp.inputs.kinds import Kind
 from jgp.quadrature.rounds import Progress
 from jgp.quadrature.space import Space
 from jgp.runtime.checks import as_probability
@@ -60,6 +61,7 @@ class Result(eqx.Module):
     regions: Regions
     trace: Trace
     degrees: float = eqx.field(static=True)
+    _kinds: tuple[Kind | None, ...] = eqx.field(static=True)  # for the axes of plots
 
     @property
     def mean(self) -> Outputs:
@@ -117,6 +119,7 @@ def summarise(progress: Progress, space: Space, shape: tuple[int, ...], degrees:
     x, y, region = first(
         evaluations, space.points(partition.x), shaped(partition.y), partition.owner
     )
+    laws = space.distribution or [None] * space.inputs
     result = Result(
         values[last],
         errors[last],
@@ -129,6 +132,7 @@ def summarise(progress: Progress, space: Space, shape: tuple[int, ...], degrees:
         Regions(*first(partition.regions, corners, *integrals, counts[1:])),
         Trace(*first(progress.rounds, progress.evaluations, values, errors)),
         degrees,
+        tuple(law if isinstance(law, Kind) else None for law in laws),
     )
     # Counts are 32-bit, since a caller with x64 off can do nothing with a wider JAX integer.
     return jax.tree.map(

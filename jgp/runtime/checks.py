@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jgp.runtime.errors import InputError
 from jgp.runtime.precision import is_traced
+from jgp.runtime.times import as_times
 
 KeyLike = int | PRNGKeyArray
 
@@ -48,6 +49,8 @@ def as_floats(values: Any, name: str) -> Any:
     """A float64 array: NumPy's when concrete, so that checking it compiles nothing."""
     if is_traced(values):
         return jnp.asarray(values).astype(jnp.float64)
+    if times := as_times(values):
+        return times.counted(name)
     try:
         if np.iscomplexobj(values):
             raise TypeError("it is complex")

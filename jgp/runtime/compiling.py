@@ -18,6 +18,7 @@ import numpy as np
 from jgp.runtime import cache
 from jgp.runtime.background import noting_interrupts
 from jgp.runtime.batching import batch_memory
+from jgp.runtime.forks import require_threads
 from jgp.runtime.loops import compiling_notice, rehearsing
 from jgp.runtime.precision import is_transformed
 from jgp.runtime.programs import Program, kept
@@ -58,6 +59,7 @@ class Jitted:
 
     def bound(self, *args: Any, **kwargs: Any) -> Callable[[], Any]:
         """The call, compiled but not yet made."""
+        require_threads()
         arguments = dict(self.signature.bind(*args, **kwargs).arguments)
         static = {name: arguments.pop(name) for name in self.static}
         leaves, structure = jax.tree.flatten(arguments)

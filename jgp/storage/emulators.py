@@ -61,7 +61,8 @@ def read(
 
     def record(fields: dict[str, Any]) -> Record:
         complete = _ABSENT[document["version"]] | fields
-        return {name: decode(value, parts) for name, value in complete.items()}
+        placed = document["version"] < 5
+        return {name: decode(value, parts, placed) for name, value in complete.items()}
 
     try:
         return [restore(record(one), bool(document["parts"])) for one in document["outputs"]]

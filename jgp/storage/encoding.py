@@ -26,6 +26,7 @@ CLASSES |= {
     f"inputs.{cls.__name__}": cls
     for cls in (kinds.Range, kinds.Log, kinds.Integer, kinds.Category, kinds.Distribution)
 }
+CLASSES["inputs.PlacedCategory"] = kinds.PlacedCategory
 
 _NAMES = {cls: name for name, cls in CLASSES.items()}
 MOST_LISTED = 100_000  # numbers of an array as text. More are packed as bytes.
@@ -62,10 +63,13 @@ def encode(value: Any, parts: dict[str, Any]) -> Any:
     return {"part": name}
 
 
-def decode(value: Any, parts: Mapping[str, Any]) -> Any:
-    """The inverse of `encode`. A field that the file lacks takes its default."""
+def decode(value: Any, parts: Mapping[str, Any], placed: bool = False) -> Any:
+    """The inverse of `encode`. A field that the file lacks takes its default.
+
+    If `placed`, the file is from before a level that is a number stood for itself beside text.
+    """
     if isinstance(value, list):
-        return tuple(decode(entry, parts) for entry in value)
+        return tuple(decode(entry, parts, placed) for entry in value)
     if not isinstance(value, dict):
         return value
     if "float" in value:
@@ -82,7 +86,9 @@ def decode(value: Any, parts: Mapping[str, Any]) -> Any:
         raise NewerFormat(f"the class {name}")
     for field in sorted(set(fields) - set(_arguments(CLASSES[name]))):
         raise NewerFormat(f"the field {field} of {name}")
-    return CLASSES[name](**{field: decode(entry, parts) for field, entry in fields.items()})
+    is_placed = placed and CLASSES[name] is kinds.Category
+    make = kinds.PlacedCategory.where_needed if is_placed else CLASSES[name]
+    return make(**{field: decode(entry, parts, placed) for field, entry in fields.items()})
 
 
 def _arguments(cls: Any) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from jgp.runtime.cells import as_cell
 from jgp.runtime.errors import InputError
 from jgp.runtime.files import naming_errors
 
@@ -57,10 +58,13 @@ class Table:
         return pandas.DataFrame(list(self), columns=self.columns)
 
     def to_csv(self, path: str | os.PathLike) -> None:
+        """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
         with naming_errors(path), open(path, "w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, self.columns)
-            writer.writeheader()
-            writer.writerows(self._rows)
+            writer = csv.writer(file)
+            writer.writerow(map(as_cell, self.columns))
+            writer.writerows(
+                [as_cell(row.get(name)) for name in self.columns] for row in self._rows
+            )
 
     def to_markdown(self, digits: int = 4) -> str:
         """The whole table, with numbers to `digits` significant figures."""

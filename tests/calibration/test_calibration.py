@@ -163,3 +163,11 @@ def test_simulation_based_calibration():
 def test_unusable_measurements_are_named(arguments, options, message):
     with pytest.raises(jgp.InputError, match=message):
         jgp.calibrate(product(), *arguments, **options)
+
+
+def test_measurements_in_the_wrong_units_are_sampled_with_wider_errors():
+    with pytest.warns(jgp.JgpWarning) as caught:
+        result = jgp.calibrate(product(), 500.0, 0.02)
+    assert any("Check their units" in str(one.message) for one in caught)
+    assert "times as large" in result.concerns[0]
+    assert result.misfit == pytest.approx((498 / 0.02) ** 2, rel=0.2)

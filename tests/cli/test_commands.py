@@ -13,10 +13,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from emulator.examples import BOUNDS, NAMES, NEW, SITES, X, cheap, named, simulate
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jgp
 from jgp.cli import main
+from jgp.cli.reports import is_report
 from jgp.runtime.errors import warn
 
 FIT = "fit runs.csv --preset sqexp-emp --ranges ranges.csv"
@@ -174,6 +176,17 @@ def test_files_of_another_kind_are_not_replaced(run):
     assert run(f"{FIT} --output stress --save saved.jgp")[0] == 0
     assert run(f"{FIT} --output stress --save notes.gz --force")[0] == 0
     assert jgp.load("notes.gz").output_name == "stress"
+
+
+@pytest.mark.parametrize("suffix", ["pdf", "png", "svg"])
+def test_only_a_report_is_replaced_by_a_report(run, suffix):
+    figure = Figure((8.27, 11.69))
+    figure.suptitle("jgp report")
+    figure.savefig(name := f"own.{suffix}", dpi=130)
+    status, _, messages = run(f"validate saved.jgp --report {name}")
+    assert (status, "give --force" in messages) == (1, True)
+    figure.savefig(name, metadata={"Creator": "jgp report"})
+    assert is_report(name)
 
 
 def test_a_fit_outlives_a_failure_to_save_it(run, monkeypatch):

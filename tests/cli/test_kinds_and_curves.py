@@ -10,6 +10,7 @@ import pytest
 from emulator.examples import CURVE_X, curve
 from numpy.testing import assert_allclose
 
+import jgp
 from jgp.cli import main
 
 RANGES = """name,low,high,kind,levels
@@ -97,3 +98,51 @@ def test_measurements_are_read_by_row_or_by_column(run, fitted):
 def test_unusable_measurements_are_named(run, fitted, text, message):
     Path("measured.csv").write_text(text)
     assert message in run("calibrate e.jgp measured.csv", 1)
+
+
+def test_update_learns_from_its_first_failures(run):
+    x = np.random.default_rng(0).random((26, 2))
+    runs = pd.DataFrame(x[np.argsort(x.sum(axis=1))], columns=["a", "b"]).eval("y = a + b**2")
+    runs[:22].to_csv("old.csv", index=False)
+    runs[22:].assign(y=np.nan).to_csv("new.csv", index=False)
+    run("fit old.csv --output y --preset sqexp-emp --save e.jgp")
+    assert "--allow-failed" in run("update e.jgp new.csv --save e.jgp", 1)
+    run("update e.jgp new.csv --save e.jgp --allow-failed")
+    assert read(run("predict e.jgp new.csv")).y_failure.min() > 0.4
+
+
+def test_levels_in_two_spellings_and_a_count_over_decades(run, capsys):
+    Path("ranges.csv").write_text("name,low,high,kind\ncells,10,100000,log integer\n")
+    runs = read(run("design ranges.csv --runs 20"))
+    assert (runs.cells.dtype.kind, np.sum(runs.cells < 1000)) == ("i", 10)
+    metals = ["Tin", "e\u0301tain", *["tin", "\u00e9tain"] * 9]
+    runs.assign(metal=metals, y=np.arange(20) % 2 + runs.cells / 1e5).to_csv(
+        "runs.csv", index=False
+    )
+    main(
+        [
+            "fit",
+            "runs.csv",
+            "--output",
+            "y",
+            "--inputs",
+            "cells,metal",
+            "--preset",
+            "sqexp-emp",
+            "--save",
+            "e.jgp",
+        ]
+    )
+    assert "'Tin' in 1 run and 'tin' in 9 runs" in capsys.readouterr().err
+    assert jgp.load("e.jgp").options.kinds[1].levels == ("Tin", "tin", "\u00e9tain")
+
+
+def test_groups_are_left_out_together(run):
+    steps = pd.DataFrame({"job": np.repeat(list("abcdef"), 4), "time": np.tile(np.arange(4.0), 6)})
+    steps["rate"] = np.repeat(np.linspace(0.1, 2, 6), 4)
+    steps.assign(y=np.exp(-steps.rate * steps.time)).to_csv("runs.csv", index=False)
+    found = json.loads(run("fit runs.csv --output y --groups job --preset sqexp-emp --json"))["y"]
+    assert (list(found["bounds"]), found["validation"]["method"]) == (
+        ["time", "rate"],
+        "leave-group-out",
+    )

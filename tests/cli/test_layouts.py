@@ -91,6 +91,10 @@ READ = {
     "pandas, an index and no names": (pd.DataFrame(VALUES).to_csv(), ["0", "1", "2"]),
     "savetxt, commas above spaces": ("# a, b, y\n" + SPACED, PLAIN),
     "savetxt, spaces above commas": ("# a b y\n" + COMMAS, PLAIN),
+    "a mark and spaces above commas": ("%eval_id a b y\n" + body("{count},{},{},{}"), PLAIN),
+    "spaces above commas": ("a b y\n" + COMMAS, PLAIN),
+    "Abaqus's mark": ("** a, b, y\n" + COMMAS, PLAIN),
+    "Nastran's mark": ("$ a b y\n" + SPACED, PLAIN),
     "savetxt, spaces above tabs": ("# a b y\n" + TABS, PLAIN),
     "savetxt, no header": (SPACED, ["x1", "x2", "y"]),
     "no header, decimal commas": (body("{};{};{}").replace(".", ","), ["x1", "x2", "y"]),
@@ -136,6 +140,15 @@ REFUSED = {
     "a title that lines up": ("y against b\nwall a b y\n" + SPACED, "header on line 2 has 4"),
     "a list of the columns": ("# Column 1: y\n# Column 2: a\n" + SPACED, "--names"),
     "a run in each column": (FRAME.T.to_csv(header=False), "names down the side"),
+    "a run in each labelled column": (
+        FRAME.T.add_prefix("run").to_csv(index_label="name"),
+        "across",
+    ),
+    "a run in each numbered column": (FRAME.T.to_csv(), "across"),
+    "a run in each column, with units": (
+        FRAME.T.add_prefix("case ").set_axis(["a (m)", "b (N)", "y (mm)"]).to_csv(sep=";"),
+        "across",
+    ),
     "a first run with another delimiter": ("a,b,y\n1.5;2;3\n" + COMMAS, "line 2: this row has 1"),
     "a count above": ("9 3\n" + SPACED, "line 1: this row has 2 cells"),
     "another order below": (

@@ -177,3 +177,11 @@ def test_near_runs_and_further_replicates_are_new():
     known = np.array([[0.0, 0.0], [0.48, 0.68], [0.3, 0.123456], [1.0, 1.0]])
     runs = np.array([[0.5, 0.7], [0.3, 0.123466], [1.0, 1.0], [1.0, 1.0]])
     assert are_known(runs, known).tolist() == [False, False, True, False]
+
+
+@pytest.mark.parametrize("count", [1, 3, 6])
+def test_columns_after_the_output_are_noted_however_many(load, count):
+    more = pd.DataFrame(np.random.default_rng(count).random((20, count))).add_prefix("z")
+    said = load(text(RUNS.join(more)), "--output", "y")[2]
+    assert "'z0'" in said.partition("Check the inputs")[2]
+    assert "Check the inputs" not in load(text(RUNS[["y", "a", "b", "c"]]), "--output", "y")[2]

@@ -165,7 +165,9 @@ def test_points_of_the_wrong_width_get_both_shapes():
 
 @both_kinds
 def test_outside_the_bounds_the_spread_grows_and_stays_finite(preset):
-    found = summary(jgp.fit(X, Y, preset), 0.5 + np.array([0.1, 0.7, 2.0, 1e6])[:, None] * [1, -1])
+    emulator, steps = jgp.fit(X, Y, preset), np.array([0.1, 0.7, 2.0, 1e6])
+    with pytest.warns(jgp.JgpWarning, match="far outside the bounds at row 2"):
+        found = summary(emulator, 0.5 + steps[:, None] * [1, -1])
     assert np.isfinite(found).all()
     assert np.all(np.diff(found[1, :3]) > 0)
 

@@ -1,6 +1,7 @@
 """The default model on the kinds of simulator that invite a sure and wrong answer."""
 
 import dataclasses
+import warnings
 
 import jax
 import numpy as np
@@ -10,12 +11,13 @@ from scipy.stats import qmc
 
 import jgp
 
+# Whether a few of so many short chains agree is a matter of rounding, which differs by machine.
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
+
 SQUARE = [(0, 1), (0, 1)]
 X = qmc.LatinHypercube(2, optimization="random-cd", rng=0).random(32)
 NEW = np.random.default_rng(1).random((256, 2))
 DENSE = qmc.Sobol(2, rng=0).random(2**16)
-pytestmark = pytest.mark.filterwarnings("ignore:.*(have not mixed|diverged):jgp.JgpWarning")
-quietly = pytest.mark.filterwarnings("ignore::jgp.JgpWarning")
 
 
 def fit(f, x=X, **options):
@@ -81,24 +83,23 @@ def test_the_rest_of_the_library_respects_a_floor(tmp_path):
     np.testing.assert_array_equal(loaded.predict(NEW).mean, emulator.predict(NEW).mean)
 
 
-@quietly
 def test_a_run_below_the_floor_takes_it_away():
     emulator = fit(overflow, X[:31])
     kept = emulator.update(X[31], overflow(*X[31]), refit=False)
     assert kept.origin.limits.tolist() == [0, np.inf]
-    with pytest.warns(jgp.JgpWarning, match="took 0 for a limit"):
+    with pytest.warns(jgp.JgpWarning, match="took 0 for a limit|too narrow") as caught:
         passed = emulator.update([0.98, 0.02], -1.0, refit=False)
+    assert "took 0 for a limit" in str(caught[0].message)
     assert passed.predict([0.98, 0.02]).mean < 0
 
 
 def test_the_ties_of_a_symmetric_design_are_no_limit():
     grid = np.stack(np.meshgrid(np.linspace(0, 1, 8), np.linspace(0, 1, 4)), -1).reshape(-1, 2)
-    emulator = fit(lambda a, b: 1 + a * b * (2 + a), grid)  # 1 along two edges, and less beyond
+    emulator = fit(lambda a, b: 1 + a * b * (2 + a), grid)  # 1 along two edges, less beyond
     assert np.isinf(emulator.origin.limits).all()
     assert emulator.predict([-0.1, 0.5]).mean == pytest.approx(0.905, abs=0.01)
 
 
-@quietly
 @pytest.mark.parametrize(
     "f",
     [
@@ -111,8 +112,12 @@ def test_the_ties_of_a_symmetric_design_are_no_limit():
 )
 @pytest.mark.slow
 def test_piles_and_flat_regions_do_not_ruin_the_mean(f):
-    emulator = fit(f)
-    assert scores(emulator, f)[0] < 1  # that of the best constant
+    with warnings.catch_warnings(record=True, action="always") as said:
+        emulator = fit(f)
+    error, coverage = scores(emulator, f)
+    assert error < 1  # that of the best constant
+    assert coverage > 0.7 or said
+    assert error < 0.1 or "Good" not in str(emulator)
     assert emulator.predict(NEW).mean.max() < 2 * f(*DENSE.T).max()
 
 
@@ -169,6 +174,59 @@ def test_tied_replicates_of_a_stochastic_simulator_count():
     np.testing.assert_allclose(fit(FAILED, SITES, model=model).predict(SITES[::10]).mean, shrunk)
 
 
+@pytest.mark.parametrize("replicates", [2, 8])
+@pytest.mark.parametrize("rise", [4.0, 1.0], ids=["mostly zero at one end", "low everywhere"])
+@pytest.mark.slow
+def test_the_mean_of_replicated_counts_is_not_biased(rise, replicates):
+    def rate(a, b):
+        return np.exp(rise * (a - 0.6) - b)
+
+    x, ratios = np.repeat(DENSE[: 128 // replicates], replicates, axis=0), []
+    for seed in range(3):
+        y = np.random.default_rng(seed).poisson(rate(*x.T))
+        with warnings.catch_warnings(action="ignore"):  # Noise rules these runs, as it says.
+            emulator = jgp.fit(x, y, bounds=SQUARE)
+        ratios += [
+            emulator.predict(x, include_nugget=own).mean.mean() / y.mean() for own in (False, True)
+        ]
+    assert 0.7 < min(ratios) < max(ratios) < 1.3
+    assert np.mean(ratios) == pytest.approx(1, abs=0.15)
+
+
+def test_without_its_noise_a_prediction_is_of_the_mean_of_many_runs():
+    x = np.repeat(X[:8], 4, axis=0)
+    emulator = fit(np.exp(5 * x[:, 0] + 0.6 * np.random.default_rng(0).standard_normal(32)), x)
+    runs = emulator.sample(0, X[:2], 20_000, include_nugget=True)
+    many = emulator.predict(X[:2], include_nugget=False).mean
+    np.testing.assert_allclose(many, runs.mean(axis=0), rtol=0.04)
+    assert np.all(many > 1.02 * np.median(runs, axis=0))
+
+
+@pytest.mark.filterwarnings("ignore:Its intervals are too narrow")  # on some of the designs
+def test_a_steep_corner_that_is_no_power_law_has_a_wider_interval():
+    def steep(a, b):
+        return 1 + a + np.exp(7 * a * b - 4)
+
+    designs = [0.92 * qmc.LatinHypercube(2, rng=seed).random(32) for seed in range(6)]
+    corners = [fit(steep, x).predict([0.97, 0.97]) for x in designs]
+    assert np.median([abs(one.mean - steep(0.97, 0.97)) / one.std for one in corners]) < 2
+
+
+def test_runs_on_the_flank_of_a_sharp_feature_are_no_suspects():
+    y = smooth(*X.T)
+    nearest = np.argsort(np.linalg.norm(X - X[7], axis=1))[:2]
+    y[nearest] += [2.0, 0.8]
+    with warnings.catch_warnings(action="ignore"):  # Its other doubts are in order.
+        assert len(fit(y).validate().suspect_runs) == 0
+
+
+def test_a_level_with_one_run_is_doubted():
+    x = {"a": X[:, 0], "metal": ["gold", *np.resize(["tin", "lead"], 31)]}
+    with pytest.warns(jgp.JgpWarning, match="'gold' of metal has 1"):
+        emulator = jgp.fit(x, np.sin(3 * X[:, 0]))
+    assert "Use it with care. A level needs 3 runs" in str(emulator)
+
+
 def test_a_polynomial_is_recovered():
     def rosenbrock(a, b):
         return 100 * (4 * b - 2 - (4 * a - 2) ** 2) ** 2 + (3 - 4 * a) ** 2
@@ -177,7 +235,6 @@ def test_a_polynomial_is_recovered():
     assert np.median([scores(fit(rosenbrock, x), rosenbrock)[0] for x in designs]) < 0.01
 
 
-@quietly
 def test_the_intervals_cover_on_a_real_function():
     """Currin's function, over eight designs."""
 

@@ -158,3 +158,33 @@ def test_the_default_covers_a_moving_peak():
         low, high = np.quantile(summary(samples, axis=2), [0.025, 0.975], axis=0)
         assert np.mean((low <= summary(truth, axis=1)) & (summary(truth, axis=1) <= high)) > 0.85
         assert np.median(high - low) < 0.5 * summary(truth, axis=1).std()
+
+
+@pytest.mark.parametrize("blank", [np.ma.masked_invalid, np.asarray])
+def test_outputs_that_no_run_has_stay_blank(blank):
+    land = np.arange(len(TIMES)) % 6 == 0
+    mean = fit(blank(np.where(land, np.nan, Y))).predict(NEW).mean
+    assert np.isnan(mean[:, land]).all()
+    assert np.abs(mean - curve(NEW))[:, ~land].mean() < 0.02 * Y.std()
+
+
+def test_one_wild_value_is_named():
+    y = Y.copy()
+    y[3, 20] = -9999
+    with pytest.warns(jgp.JgpWarning) as caught:
+        emulator = fit(y)
+    assert any("'y21' is -9999 at row 3" in str(one.message) for one in caught)
+    assert 3 in emulator.validate().suspect_runs
+
+
+def test_a_run_that_lacks_one_output_is_named():
+    y = Y.copy()
+    y[5, 2] = np.nan
+    with pytest.warns(jgp.JgpWarning, match="only some outputs, first at row 5, output 'y3'"):
+        fit(y, allow_failed=True)
+
+
+def test_a_design_that_does_not_show_the_box_is_named():
+    x = np.tile(np.linspace(0, 1, len(X)), (2, 1)).T
+    with pytest.warns(jgp.JgpWarning, match="moved together"):
+        assert "moved together" in repr(fit(curve(x), x))

@@ -197,3 +197,11 @@ def test_a_fit_by_blocks_that_see_every_run_has_about_the_derivative_of_the_mode
     difference = (spread(0.21, Mode(1)) - spread(0.19, Mode(1))) / 0.02
     found = jax.jit(jax.grad(lambda size: spread(size, Vecchia(32, 32, pilot=Mode(1)))))(0.2)
     assert found == pytest.approx(difference, rel=0.15)
+
+
+def test_short_waves_are_not_taken_for_a_rough_surface():
+    def rings(x):
+        return np.sin(45 * np.hypot(x[:, 0] - 1.2, x[:, 1] + 0.4)) + np.cos(25 * x[:, 0] * x[:, 1])
+
+    error = jgp.fit(X[:1000], rings(X[:1000]), bounds=SQUARE).predict(NEW).mean - rings(NEW)
+    assert error.std() < 0.02

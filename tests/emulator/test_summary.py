@@ -55,7 +55,7 @@ def test_noise_is_not_trusted():
 def test_a_second_summary_computes_nothing(monkeypatch):
     first = repr(cheap())
     monkeypatch.setattr(verdict, "total_shares", pytest.fail)
-    monkeypatch.setattr(verdict, "leave_one_out", pytest.fail)
+    monkeypatch.setattr(verdict, "validate", pytest.fail)
     assert repr(cheap()) == first
 
 

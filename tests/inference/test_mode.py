@@ -13,7 +13,8 @@ def test_karuris_section_3_3_fit():
     x = np.arange(1, 5) / 4
     emulator = jgp.fit(x, np.sin(np.pi * x), "sqexp-emp", bounds=[0, 1])
     assert emulator.draws["theta"].item() == pytest.approx(3.30778, abs=1e-4)
-    far = emulator.predict([100.0])
+    with pytest.warns(jgp.JgpWarning, match="far outside"):
+        far = emulator.predict([100.0])
     assert far.mean.item() == pytest.approx(0.2519199, abs=1e-5)
     matrix = oracle.power_exponential(x[:, None], x[:, None], 3.30778)
     variance = far.std.item() ** 2 / (1 + 1 / np.linalg.inv(matrix).sum())

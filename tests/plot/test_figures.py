@@ -97,3 +97,20 @@ def test_one_input_with_a_name_that_looks_like_a_formula(figure):
 def test_impossible_plots(draw, message):
     with pytest.raises(jgp.InputError, match=message):
         draw()
+
+
+def test_an_input_on_a_log_scale_has_a_log_axis_in_every_figure():
+    ranges = {
+        "rate": jgp.inputs.Log(1e-4, 1),
+        "cells": jgp.inputs.Integer(1, 10**4, log=True),
+        "load": (1, 900),
+    }
+    x = jgp.design.latin_hypercube(26, ranges)
+    emulator = jgp.fit(x, np.log(x["rate"] * x["cells"]) + x["load"] / 90, "sqexp-emp", ranges)
+    axes = [
+        *jgp.plot.main_effects(emulator.sensitivity(count=4), figure=Figure()).axes,
+        *jgp.plot.projections(x, bounds=ranges, figure=Figure()).axes,
+        *(jgp.plot.slice_along(emulator, name, ax=Figure().subplots()) for name in ranges),
+    ]
+    scales = {(ax.get_xlabel(), ax.get_xscale()) for ax in axes if ax.get_xlabel()}
+    assert scales == {("rate", "log"), ("cells", "log"), ("load", "linear")}

@@ -106,6 +106,29 @@ def test_a_failure_names_its_point_and_loses_nothing(raises):
     assert len(f.points) == expected.evaluations - kept
 
 
+NAMED = {"rate": jgp.inputs.Log(0.1, 10), "metal": jgp.inputs.Category(["tin", "gold"])}
+
+
+def of_names(x):
+    return np.log(x["rate"]) ** 2 + (x["metal"] == "gold")
+
+
+@pytest.mark.parametrize("bounds", [NAMED, {"rate": (0.1, 10), "metal": (0, 1)}])
+def test_a_run_with_names_resumes_with_them(bounds, tmp_path):
+    expected = jgp.integrate(of_names, bounds, *RUN[1:])
+    with pytest.raises(IntegrandError, match=r"at rate = .*, metal = ") as caught:
+        jgp.integrate(lambda x: np.where(x["rate"] > 8, np.nan, of_names(x)), bounds, *RUN[1:])
+    caught.value.integrator.save(path := tmp_path / "run")
+    assert Integrator.load(path).run(of_names).value == expected.value
+    assert caught.value.integrator.run(of_names).value == expected.value
+
+
+def test_a_file_of_version_2_resumes():
+    result = Integrator.load(SAVED.with_stem("version2")).run(of_names)
+    assert abs(result.value - np.log(10) ** 2 / 3 - 0.5) < 4 * result.std_error
+    assert result.std_error < result.value / 10
+
+
 def test_a_distribution_must_be_given_again(tmp_path):
     laws = [stats.expon(), jgp.priors.Normal(1.0, 2.0)]
     integrator = Integrator(None, *RUN[1:], distribution=laws)

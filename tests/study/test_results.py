@@ -81,3 +81,9 @@ def test_the_mean_table_has_sources_down_and_methods_across():
         {"source": "small", "a": "2.5 (0.65)", "b": "2.83 (1.6)", "c": ""},
         {"source": "large", "a": "25 (6.5)", "b": "28.3 (16)", "c": "7"},
     ]
+
+
+def test_text_in_a_csv_file_is_never_a_formula(tmp_path):
+    rows = [{"=name": "=1+1", "mean": -1.5}, {"=name": "@sum", "mean": np.float64(-2)}]
+    jgp.study.Table(rows).to_csv(path := tmp_path / "rows.csv")
+    assert path.read_text().split() == ["'=name,mean", "'=1+1,-1.5", "'@sum,-2.0"]

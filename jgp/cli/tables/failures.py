@@ -5,8 +5,8 @@ import re
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jgp.cli.tables.cells import is_missing
 from jgp.cli.tables.table import Table
+from jgp.runtime.cells import is_missing
 
 _NINES = re.compile(r"-?(9\.?9{2,}(\.9*)?(e.*)?|32767|32768|2147483647|2147483648)")
 _FAILURE = re.compile(r"fail|error|crash|diverg|abort|time.?out|timed out|(not |un)converged", re.I)

@@ -3,12 +3,11 @@
 import codecs
 import io
 import sys
-import warnings
 import zipfile
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from jgp.cli.tables.cells import is_number
+from jgp.runtime.cells import is_number
 from jgp.runtime.errors import InputError
 
 MOST_BYTES = 256 * 2**20
@@ -134,16 +133,15 @@ def workbook_rows(content: bytes, source: str, sheet: str | None, mark: str) -> 
         # zipfile never unpacks more than the sizes that the archive declares.
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             _require_small(sum(i.file_size for i in archive.infolist()), f"{source} unpacks to")
-        with warnings.catch_warnings(action="ignore"):  # They concern styles and extensions.
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            found = {}
-            for page in _wanted_sheets(book.worksheets, source, sheet):
-                rows = _sheet_rows(page, source, mark)
-                if any(row.has_number for row in rows):
-                    found[page.title] = rows
-                if len(found) > 1:
-                    titles = " and ".join(map(repr, found))
-                    raise InputError(f"{source} has numbers on sheets {titles}. Give --sheet.")
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        found = {}
+        for page in _wanted_sheets(book.worksheets, source, sheet):
+            rows = _sheet_rows(page, source, mark)
+            if any(row.has_number for row in rows):
+                found[page.title] = rows
+            if len(found) > 1:
+                titles = " and ".join(map(repr, found))
+                raise InputError(f"{source} has numbers on sheets {titles}. Give --sheet.")
     except InputError:
         raise
     except Exception:  # A damaged workbook can raise almost anything.

@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterator
 from itertools import pairwise
 from statistics import mode
 
-from jgp.cli.tables.cells import is_missing, is_number
 from jgp.cli.tables.files import Row
 from jgp.cli.tables.names import bare, is_unit
+from jgp.runtime.cells import is_missing, is_number
 
 SAMPLE = 500  # the rows from which the layout is judged
 

@@ -1,12 +1,14 @@
 """Telling the runs from the titles, units, comments and footers around them."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
+from itertools import takewhile
 
-from jgp.cli.tables.cells import is_missing, is_number
 from jgp.cli.tables.files import Row
 from jgp.cli.tables.header import SAMPLE, are_names, as_header, find_header, lines_up, typical_runs
 from jgp.cli.tables.names import bare, is_unit, lines_named
+from jgp.runtime.cells import is_missing, is_number
 from jgp.runtime.errors import InputError
 
 _RULE = re.compile(r"[-=_+:|~─═]{3,}")
@@ -27,6 +29,18 @@ def arrange(
     found = find_header(content, typical, wanted) or _numbered_header(content[0], typical)
     if any_comments and found and found.is_comment and not {*map(bare, found.cells)} & {*wanted}:
         found = None
+    asked, notes = {*map(bare, wanted)}, []
+    if not (names or any_comments):
+        _refuse_runs_across(found, content, typical, asked, source)
+    if found and not names and len(found.filled) == 1 and not lines_up(found, typical):
+        # Names may be separated unlike the runs. With no comment mark, so may a title's words.
+        cut = as_header(found._replace(is_comment=True), typical)
+        if lines_up(cut, typical) and are_names(cut) and asked & {*map(bare, cut.cells)}:
+            found = cut
+            notes.append(
+                f"{source}: line {cut.line} is taken as the header, though it is not separated as "
+                "the runs are. If it is a title, give --names."
+            )
     header = found if found and lines_up(found, typical) else None
     width = len(header.cells) if header else max(run.width for run in typical)
     if names:
@@ -39,12 +53,6 @@ def arrange(
             fault = f"no line above it has a name for each (line {found.line} comes closest)"
         remedy = "Mend the header, or give --names with a name for each cell, or --delimiter"
         raise _misaligned(source, typical[0], fault, remedy)
-    elif not (header or any_comments) and {*map(bare, wanted)} & {
-        bare(r.cells[0]) for r in content
-    }:
-        raise InputError(
-            f"{source} has its names down the side. Transpose it, so that each row is a run."
-        )
     else:
         origin = f"the header on line {header.line}" if header else f"line {typical[0].line}"
 
@@ -58,9 +66,29 @@ def arrange(
         if row.line not in used
         and (not row.is_comment or (row.has_number and row.line > (found.line if found else 0)))
     ]
-    notes = [f"{source}: skipped {lines_named(passed)} (neither names nor a run)."] * bool(passed)
+    notes += [f"{source}: skipped {lines_named(passed)} (neither names nor a run)."] * bool(passed)
     own = list(names) if names else header.cells if header else None
     return own, _to_width(runs, width, origin, source), notes
+
+
+def _refuse_runs_across(
+    header: Row | None, rows: list[Row], typical: list[Row], asked: set[str], source: str
+) -> None:
+    """The names that were asked for may label rows, under a header of the runs' labels or none."""
+    # Its corner can be a name too. But a list of measurements has such a corner, and few numbers.
+    corner = sum(map(is_number, typical[0].cells)) > 2
+    if header and asked & {*map(bare, header.cells[corner:])}:
+        return
+    labels: Counter[str] = Counter()
+    for row in rows[:SAMPLE]:
+        if row.has_number and not row.is_comment:
+            words = " ".join(takewhile(lambda cell: not is_number(cell), row.filled))
+            labels.update({bare(label.rstrip(":= ")) for label in (*row.filled[:2], words)})
+    if corner and any(labels[name] == 1 for name in asked if name and not is_number(name)):
+        raise InputError(
+            f"{source} has its names down the side, and its runs lie across. "
+            "Transpose it, so that each row is a run."
+        )
 
 
 def _numbered_header(row: Row, runs: list[Row]) -> Row | None:

@@ -1,8 +1,9 @@
 """Comparing the names of columns, with and without their units."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
+
+from jgp.runtime.spelling import folded
 
 _SYMBOL = (
     r"([nµμumckMG]?(m|g|s|N|Pa|J|W|V|A|K|Hz|L|l|mol|bar|eV|Ω|ohm)|"
@@ -11,15 +12,11 @@ _SYMBOL = (
     r"|°[CF]?|deg[CF]?|C|rad|%|h|hr|min|sec|days?|yr|ft|in|lbf?|psi|rpm|ppm)(\^?-?\d|[²³])?"
 )
 _UNIT = re.compile(rf"|1|[-–—]|\[.*\]|\(.*\)|(1/)?{_SYMBOL}([/·*. ]?{_SYMBOL}){{0,4}}")
-_DECORATION = re.compile(r"^[%#!]\s*(?=\w)|(?<=\S)\s*(\([^()]*\)|\[[^\[\]]*\])$")
+_DECORATION = re.compile(r"^[%#!$]\s*(?=\w)|(?<=\S)\s*(\([^()]*\)|\[[^\[\]]*\])$")
 
 
 def is_unit(cell: str) -> bool:
     return bool(_UNIT.fullmatch(cell))
-
-
-def folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def bare(name: str) -> str:

@@ -7,11 +7,11 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from itertools import chain
 
-from jgp.cli.tables.cells import shown_mark, unguard
 from jgp.cli.tables.files import decode, read_bytes, workbook_rows
 from jgp.cli.tables.layout import arrange
 from jgp.cli.tables.splitting import split
 from jgp.cli.tables.table import Table
+from jgp.runtime.cells import shown_mark, unguard
 from jgp.runtime.errors import InputError
 
 _MARK_NAMES = {None: None, ".": ".", ",": ",", "point": ".", "comma": ","}

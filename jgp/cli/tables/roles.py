@@ -5,7 +5,7 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from jgp.cli.tables.cells import is_missing, is_number
+from jgp.runtime.cells import is_missing, is_number
 
 _RUN = r"(run|case|sample|sim|simulation|exp|experiment|trial|job|row|obs|point|site|std)"
 _NUMBER = r"(id|index|idx|no|nr|num|number|order|#)"

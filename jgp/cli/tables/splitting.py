@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterator
 from contextlib import suppress
 from itertools import islice
 
-from jgp.cli.tables.cells import is_number
 from jgp.cli.tables.files import Row, filled_rows, require_few
 from jgp.cli.tables.header import SAMPLE, find_header, lines_up, typical_runs
+from jgp.runtime.cells import is_number
 from jgp.runtime.errors import InputError
 
 # Rarer ones first, since commas and spaces also occur inside cells. No text holds NUL, so
@@ -20,6 +20,8 @@ _DECLARATION = re.compile(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', re.IGNORECASE)
 # A row may well begin with a spreadsheet's error, such as #N/A or #DIV/0!.
 _COMMENT = re.compile(r"\s*(#(?!N/A\b|[A-Z/0]+[!?]|#{2,}[,;\t|])#*|[%!]+(?![,;|])|//+(?=\s))")
 _PERCENTAGE = re.compile(r"\s*[%!]( ?)[^\W\d]")
+# These also stand for missing values and for money, so they mark only lines of words.
+_RARE_COMMENT = re.compile(r"\s*(\*+|\$+|;+|--+|//+)(?=(\s*)[^\W\d])")
 
 
 def split(
@@ -77,7 +79,7 @@ def _rows(text: str, source: str, delimiter: str) -> Iterator[Row]:
 
     has_begun = False
     for number, line in lines:
-        comment = None if _begins_with_name(line, delimiter, has_begun) else _COMMENT.match(line)
+        comment = _comment_mark(line, delimiter, has_begun)
         has_begun |= bool(line.strip()) and not comment
         written = line = line[comment.end() :] if comment else line
         if delimiter == " ":
@@ -91,9 +93,16 @@ def _rows(text: str, source: str, delimiter: str) -> Iterator[Row]:
         yield Row(number, cells, bool(comment), written, delimiter)
 
 
-def _begins_with_name(line: str, delimiter: str, has_begun: bool) -> bool:
-    """A name such as "%Cr" or "% solids" is no comment, though Dakota's "%eval_id" is one."""
-    if not (match := _PERCENTAGE.match(line)):
-        return False
-    is_joined, has_number = not match[1], any(map(is_number, re.split(r"[\s,;|]", line)))
-    return (is_joined and delimiter not in " \t") or (has_number and (is_joined or has_begun))
+def _comment_mark(line: str, delimiter: str, has_begun: bool) -> re.Match[str] | None:
+    """A name such as "%Cr", "% solids" or "$cost" is no comment, though Dakota's "%eval_id" is."""
+    percentage, rare = _PERCENTAGE.match(line), _RARE_COMMENT.match(line)
+    if not (percentage or rare):
+        return _COMMENT.match(line)
+    has_number = any(map(is_number, re.split(r"[\s,;|]", line)))
+    is_cut_like_runs = delimiter in f"{line}\0"
+    if rare:
+        is_name = is_cut_like_runs and not rare[2] and rare[1][0] in "*$"
+        return None if is_name or has_number or delimiter in rare[1] else rare
+    is_joined = bool(percentage and not percentage[1])
+    is_name = is_joined and is_cut_like_runs and delimiter not in " \t"
+    return None if is_name or (has_number and (is_joined or has_begun)) else _COMMENT.match(line)

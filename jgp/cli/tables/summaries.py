@@ -6,9 +6,9 @@ from itertools import takewhile
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jgp.cli.tables.cells import is_missing, is_number, rounding
 from jgp.cli.tables.roles import reason_to_leave_out
 from jgp.cli.tables.table import Table
+from jgp.runtime.cells import is_missing, is_number, rounding
 
 MOST_ROWS = 16  # in a block of summaries
 MOST_COLUMNS = 30  # that are compared

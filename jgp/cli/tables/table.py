@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jgp.cli.tables.cells import has_two_readings, is_missing, is_number, parse, shown_mark
-from jgp.cli.tables.names import folded, lines_named, listed, matching
+from jgp.cli.tables.names import lines_named, listed, matching
 from jgp.cli.tables.roles import reason_to_doubt, reason_to_leave_out
+from jgp.runtime.cells import has_two_readings, is_missing, is_number, parse, shown_mark
 from jgp.runtime.errors import InputError
+from jgp.runtime.spelling import folded, tidied
 
 
 @dataclass(frozen=True)
@@ -194,11 +195,11 @@ class Table:
         if cell in levels:
             return levels[cell]
         number = parse(cell, self.decimal or ".")
-        for level in levels:
-            if folded(level) == folded(cell) or (
-                number is not None and parse(level, ".") == number
-            ):
-                return levels[level]
+        same = [level for level in levels if tidied(level) == tidied(cell)]
+        same += [level for level in levels if number is not None and parse(level, ".") == number]
+        alike = [level for level in levels if folded(level) == folded(cell)]
+        if same or len(alike) == 1:
+            return levels[(same or alike)[0]]
         raise InputError(
             f"{self.place([row], name)}, column {name!r}: {cell!r} is not one of its levels, "
             f"{listed(list(levels))}."

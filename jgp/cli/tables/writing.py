@@ -7,8 +7,8 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any, TextIO
 
-from jgp.cli.tables.cells import guard, is_missing, is_number, parse
 from jgp.cli.tables.table import Table
+from jgp.runtime.cells import as_cell, guard, is_missing, parse
 from jgp.runtime.errors import InputError
 
 
@@ -19,7 +19,7 @@ def write_table(columns: Mapping[str, Iterable[Any]], stream: TextIO) -> None:
     if len(set(lengths.values())) > 1:
         raise InputError(f"The columns must have one length, not {lengths}.")
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(guard(_plain_newlines(name)) for name in columns)
+    writer.writerow(map(guard, columns))
     writer.writerows(zip(*cells, strict=True))
 
 
@@ -41,10 +41,4 @@ def _spell(value: Any) -> str:
         return str(int(value))
     if isinstance(value, numbers.Real):
         return repr(float(value))
-    text = "" if value is None else _plain_newlines(str(value))
-    return text if is_number(text) else guard(text)
-
-
-def _plain_newlines(text: str) -> str:
-    # Some versions of csv leave a carriage return unquoted, where it would start a new row.
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return as_cell(value)

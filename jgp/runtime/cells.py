@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 from decimal import Decimal
+from numbers import Number
 
 _SPELLINGS = str.maketrans("−–dD'’", "--ee  ")
 # Full-width forms, and the spaces that set off thousands.
@@ -83,7 +84,15 @@ def shown_mark(cells: Iterable[str]) -> str | None:
 
 def guard(text: str) -> str:
     """Put a spreadsheet's apostrophe before text that would pass for a formula or a number."""
+    # Some versions of csv leave a carriage return unquoted, where it would start a new row.
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     return f"'{text}" if _needs_guard(text) else text
+
+
+def as_cell(value: object) -> str:
+    """A value as CSV holds it: a number as it is, and any other text guarded."""
+    text = "" if value is None else str(value)
+    return text if isinstance(value, Number) or is_number(text) else guard(text)
 
 
 def unguard(cell: str) -> str:
