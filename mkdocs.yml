@@ -27,6 +27,7 @@ nav:
   - Tutorials:
       - tutorials/first-emulator.md
       - tutorials/command-line.md
+      - tutorials/failure.md
       - tutorials/integral.md
       - tutorials/study.md
       - tutorials/jax.md
@@ -34,6 +35,7 @@ nav:
   - Guide:
       - design.md
       - emulation.md
+      - decisions.md
       - surrogate.md
       - inputs.md
       - many-runs.md

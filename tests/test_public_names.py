@@ -14,19 +14,24 @@ MODULES = [name for name in jgp.__all__ if inspect.ismodule(getattr(jgp, name))]
 RECEIVED = {
     "Emulator": "x y model bounds draws weights diagnostics input_names output_name predict sample "
     "leave_one_out validate cross_validate sensitivity integrate update save to_arviz "
-    "noise_std failure_probability paths surrogate",
+    "noise_std failure_probability paths surrogate propagate minimum maximum",
+    "Propagation": "mean std quantile probability failed_share summary output_name",
+    "Estimate": "mean std_error interval concerns",
+    "Optimum": "x prediction summary",
     "Paths": "",
     "Surrogate": "error largest_error relative_error input_names output_names export",
     "JointEmulator": "x y bounds members diagnostics input_names output_names predict sample "
-    "leave_one_out validate sensitivity integrate update save failure_probability paths surrogate",
+    "leave_one_out validate sensitivity integrate update save failure_probability paths surrogate "
+    "propagate minimum maximum",
     "JointPrediction": "mean std quantile interval log_prob cdf output_names",
     "JointValidation": "whole normalised_rmse coverage concerns suspect_runs rows observed "
     "prediction",
     "JointSensitivity": "whole first_order total",
     "Calibration": "draws input_names diagnostics modes undetermined misfit p_value concerns "
-    "interval predict summary to_arviz",
+    "interval predict summary to_arviz save",
     "Emulators": "predict sample leave_one_out validate cross_validate sensitivity integrate "
-    "update save output_names noise_std failure_probability paths surrogate",
+    "update save output_names noise_std failure_probability paths surrogate propagate minimum "
+    "maximum",
     "Prediction": "mean std quantile interval log_prob cdf",
     "Predictions": "mean std quantile interval log_prob cdf",
     "Integral": "value mean std_error quantile interval failed_share",
@@ -44,6 +49,7 @@ RECEIVED = {
 }
 # Classes that users build, and then call.
 USED = {
+    "Region": "ranges conditions share contains",
     "Integrator": "ask tell run result save load done",
     "Table": "where groups to_pandas to_csv to_markdown",
     "Results": "failures by_repeat summary differences mean_table paired_table",

@@ -10,13 +10,15 @@ from jaxtyping import Array, ArrayLike, Float
 from jgp.inputs.description import Kinds, at_probabilities, rule_of
 from jgp.kernels.integrals import Box, Rule, open_rule
 from jgp.model.domain import Domain
+from jgp.model.links import Link
 from jgp.prediction.averages import sobol_probabilities
+from jgp.prediction.joint import student
 from jgp.prediction.marginals import Marginals
 from jgp.prediction.predictor import Predictor
 from jgp.runtime.checks import as_probability
 from jgp.runtime.compiling import cold_jit
 from jgp.runtime.pickling import Portable
-from jgp.runtime.precision import is_traced, public_arrays
+from jgp.runtime.precision import is_traced, library_for, public_arrays
 
 Scalar = Float[Array, ""]
 
@@ -95,6 +97,14 @@ def expectation(predictor: Predictor, kinds: Kinds) -> Integral:
     rule = rule_of(kinds, RULE.nodes, RULE.weights)
     volume, *measure = _on_rule(predictor.runs.domain, *rule, points)
     return Integral(volume, predictor.average(*measure))
+
+
+def plain_posterior(location: ArrayLike, scale: ArrayLike) -> Marginals:
+    """One Student t, for an integral that is known only by a value and its error."""
+    library, link = library_for(location, scale), Link(np.zeros(()), np.ones(()))  # type: ignore[arg-type]
+    tables = (library.reshape(own, (1, 1)) for own in (location, scale, 1.0))
+    location, scale, weights = tables
+    return Marginals(location, scale, weights, link, student())
 
 
 @cold_jit

@@ -6,19 +6,21 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from scipy.special import chdtrc, ndtr
 
 from jgp.calibration import modes
 from jgp.calibration.measurements import as_measurements
-from jgp.calibration.posing import pose
+from jgp.calibration.posing import Problem, pose
 from jgp.calibration.result import Calibration, Peak
-from jgp.calibration.target import Target
+from jgp.calibration.target import SCORES, Target
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.joint import JointEmulator
 from jgp.emulator.several import Emulators
 from jgp.inference import MCMC, Status
-from jgp.inputs.description import Kinds
+from jgp.inputs.conditions import Term
+from jgp.inputs.description import at_probabilities
+from jgp.inputs.region import Region, without_conditions
 from jgp.model.basis import masked_outputs
 from jgp.runtime.batching import batch_map, batch_memory, map_rows, memory_budget
 from jgp.runtime.checks import KeyLike, as_key
@@ -41,6 +43,7 @@ def calibrate(
     observed: Any,
     std: Any = None,
     *,
+    covariance: ArrayLike | None = None,
     settings: Any = None,
     bounds: Any = None,
     unknown_noise: bool = False,
@@ -58,9 +61,13 @@ def calibrate(
             experiment. NaN is a value that is missing.
         std: the standard deviation of their noise: one number, or laid out like them. Without it,
             the noise is learned, as one share of each output's spread.
+        covariance: in the place of `std`, where errors are related. It has a row and a column for
+            each value of `observed`, row by row. Or it has one for each column, and the rows are
+            then independent.
         settings: by name, the inputs that are known, with one value or one for each row.
         bounds: priors in the place of the inputs' own description. By name it may give only some.
-        unknown_noise: learn a factor on `std`.
+            The draws keep to any `Region`, and to where runs should succeed.
+        unknown_noise: learn a factor on the stated noise.
         discrepancy: allow for a smooth gap between the simulator and reality, over the settings
             and along a joint emulator's outputs (Kennedy and O'Hagan, 2001).
         include_nugget: let reality scatter about the emulator as the simulator's own runs do.
@@ -74,19 +81,22 @@ def calibrate(
         raise InputError(f"inference must be a jgp.inference.MCMC, not {inference!r}.")
     first = emulator if isinstance(emulator, Emulator) else emulator.members[0]
     first.require_concrete("calibrate")
-    if is_traced(observed, std, key):
+    if is_traced(observed, std, covariance, key):
         raise InputError("Call calibrate outside jax.jit, jax.vmap and jax.grad.")
-    measured = as_measurements(first, _output_names(emulator), observed, std, settings)
+    measured = as_measurements(first, _output_names(emulator), observed, std, covariance, settings)
     if isinstance(emulator, JointEmulator):
         for output in measured.output[masked_outputs(emulator.y)[measured.output]][:1]:
             raise InputError(
                 f"observed has a value for {emulator._names[output]!r}, which no run has. Give NaN."
             )
-    priors, unknown = _priors(first, bounds), np.flatnonzero(np.isnan(measured.settings[0]))
+    region, unknown = _priors(first, bounds), np.flatnonzero(np.isnan(measured.settings[0]))
     if len(unknown) == 0:
         raise InputError("settings gives every input, so there is nothing to calibrate.")
+    priors = tuple(region._kinds[index] for index in unknown)
+    quantiles = at_probabilities(priors, np.tile(ndtr(SCORES)[:, None], len(priors))).T
+    problem = Problem(measured, quantiles, *map(bool, (unknown_noise, discrepancy, include_nugget)))
     with showing(progress), batch_memory(memory_budget() or BATCH_BYTES):
-        posed = pose(emulator, measured, priors, unknown_noise, discrepancy, include_nugget)
+        posed = pose(emulator, problem, Term("and", region._terms) if region.conditions else None)
         target, key = posed.target, as_key(key)
         tops = modes.find_peaks(target, key, progress)
         misfit, count = _describe(target, tops[np.zeros(256, int)])[2][0], len(measured.value)
@@ -100,9 +110,7 @@ def calibrate(
         misfit = float(min(misfit, misfits.min()))
 
     names, labels = tuple(first.input_names[index] for index in unknown), sampled.labels.ravel()
-    found = {
-        name: priors[j].shown(own) for name, j, own in zip(names, unknown, values.T, strict=True)
-    }
+    found = {name: kind.shown(own) for name, kind, own in zip(names, priors, values.T, strict=True)}
     learned = {"noise": target.noise is not None, "discrepancy": discrepancy}
     for (name, is_learned), own in zip(learned.items(), sizes.T, strict=False):
         found |= {name + "_size" * (name in names): own} if is_learned else {}
@@ -112,26 +120,34 @@ def calibrate(
         middle = rows[np.argmin(np.linalg.norm(shares[rows] - shares[rows].mean(axis=0), axis=1))]
         peaks.append(Peak(len(rows) / len(labels), {name: found[name][middle] for name in names}))
         spreads += 12 * shares[rows].var(axis=0) * peaks[-1].share
+    diagnostics = sampled.draws.diagnostics
+    if target.has_walls:  # A trajectory that meets one is rejected, as a divergent one is.
+        diagnostics = dataclasses.replace(
+            diagnostics, code=np.array(diagnostics.status & ~Status.DIVERGENT)
+        )
     p_value = float(chdtrc(count, misfit))
     concerns = (
         *_about_the_fit(
-            p_value, misfit, count, np.median(sizes, 0), std, float(target.birge_ratio)
+            p_value, misfit, count, np.median(sizes, 0), measured.std, float(target.birge_ratio)
         ),
         *_about_the_inputs(first, names, values, shares, unknown),
-        *_about_the_chains(sampled, peaks, not np.any(np.asarray(target.steps))),
+        *_about_the_chains(
+            sampled, peaks, not (np.any(np.asarray(target.steps)) or target.has_walls)
+        ),
     )
     for concern in concerns:
         warn(concern)
     return Calibration(
         {name: own.reshape(sampled.labels.shape) for name, own in found.items()},
         names,
-        sampled.draws.diagnostics,
+        diagnostics,
         tuple(peaks),
         tuple(name for name, own in zip(names, spreads**0.5, strict=True) if own > UNDETERMINED),
         misfit,
         p_value,
         concerns,
         emulator,
+        problem,
         jax.device_get(posed),
         positions,
     )
@@ -144,7 +160,8 @@ def _output_names(emulator: Any) -> OutputNames:
     return OutputNames(names, len(names))
 
 
-def _priors(first: Emulator, bounds: Any) -> Kinds:
+def _priors(first: Emulator, bounds: Any) -> Region:
+    bounds, conditions = without_conditions(bounds)
     if isinstance(bounds, Mapping):
         if strangers := [name for name in bounds if name not in first.input_names]:
             raise InputError(
@@ -152,7 +169,7 @@ def _priors(first: Emulator, bounds: Any) -> Kinds:
             )
         own = zip(first.input_names, first._kinds(), strict=True)
         bounds = [bounds.get(name, kind) for name, kind in own]
-    return first._measure(bounds, None)
+    return first._region(bounds, added=conditions)
 
 
 def _describe(target: Target, positions: Float[np.ndarray, "n p"]) -> tuple[np.ndarray, ...]:

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jgp.emulator.emulator import Emulator
 from jgp.inputs.description import read_points
-from jgp.runtime.checks import as_floats
+from jgp.runtime.checks import as_floats, require_finite
 from jgp.runtime.errors import InputError
 from jgp.runtime.names import OutputNames, labels_of, names_of
 
@@ -26,10 +26,16 @@ class Measurements(NamedTuple):
     output: Int[np.ndarray, " M"]
     value: Float[np.ndarray, " M"]
     std: Float[np.ndarray, " M"] | None
+    correlation: Float[np.ndarray, "M M"] | None
 
 
 def as_measurements(
-    first: Emulator, names: OutputNames, observed: Any, std: Any, settings: Any
+    first: Emulator,
+    names: OutputNames,
+    observed: Any,
+    std: Any,
+    covariance: ArrayLike | None,
+    settings: Any,
 ) -> Measurements:
     values, points = _as_table(observed, "observed", names), as_settings(first, settings)
     if len(points) not in (1, len(values)):
@@ -49,12 +55,64 @@ def as_measurements(
                 f"std is {std[index]} at row {rows[index]}, output {names[output[index]]!r}, "
                 "but must be positive. If the noise is not known, leave std out."
             )
+    correlation = None
+    if covariance is not None:
+        if std is not None:
+            raise InputError("Give std or covariance, not both.")
+        std, correlation = _as_covariance(covariance, observed, names, ~np.isnan(values))
     points = np.broadcast_to(points, (len(values), points.shape[1]))[rows]
     _, firsts, setting = np.unique(np.nan_to_num(points), True, True, axis=0)
     order = np.argsort(firsts)
     return Measurements(
-        points[firsts[order]], np.argsort(order)[setting], output, values[rows, output], std
+        points[firsts[order]],
+        np.argsort(order)[setting],
+        output,
+        values[rows, output],
+        std,
+        correlation,
     )
+
+
+def _as_covariance(
+    given: ArrayLike, observed: object, names: OutputNames, present: Bool[np.ndarray, "rows k"]
+) -> tuple[Float[np.ndarray, " M"], Float[np.ndarray, "M M"]]:
+    """The standard deviations and the correlations of the values that are present.
+
+    It is in the order of `observed`, row by row, whose columns may be named in any order.
+    """
+    matrix = np.atleast_2d(as_floats(given, "covariance"))
+    labels = names_of(observed) if hasattr(observed, "columns") else labels_of(observed)
+    columns = [*map(names.place, labels)] if labels else list(range(len(names)))
+    own = present[:, columns]
+    if matrix.shape == (len(columns),) * 2 and (len(own) == 1 or len(columns) != own.sum()):
+        if set(named := names_of(given) or ()) == set(wanted := [names[at] for at in columns]):
+            matrix = matrix[np.ix_(*[[*map(named.index, wanted)]] * 2)]
+        matrix = np.kron(np.eye(len(own)), matrix)
+    if matrix.shape == (own.size,) * 2:
+        matrix = matrix[np.ix_(own.ravel(), own.ravel())]
+    if matrix.shape != (own.sum(),) * 2:
+        raise InputError(
+            f"covariance has shape {np.shape(given)}, but must have a row and a column for each of "
+            f"the {own.sum()} measurements, or for each column of observed."
+        )
+    require_finite(matrix, "covariance")
+    rows, places = np.nonzero(own)
+    order = np.lexsort((np.array(columns)[places], rows))
+    std = np.sqrt(np.diag(matrix).clip(0))
+    if not std.all():
+        raise InputError(
+            f"covariance must have a positive diagonal, but lacks it at row {std.argmin()}."
+        )
+    correlation = matrix / std / std[:, None]
+    if not np.allclose(correlation, correlation.T, atol=1e-6):
+        raise InputError("covariance must be symmetric.")
+    correlation = (correlation + correlation.T) / 2
+    if np.linalg.eigvalsh(correlation)[0] < 1e-12:
+        raise InputError(
+            "covariance must be positive definite, but some combination of the measurements has "
+            "no variance, or less than none. Add each measurement's own noise to its diagonal."
+        )
+    return std[order], correlation[np.ix_(order, order)]
 
 
 def as_settings(first: Emulator, settings: Any) -> Float[np.ndarray, "S d"]:

@@ -13,11 +13,12 @@ from jgp.inference import HMC, MCMC, Draws, Mode, Status
 from jgp.runtime.batching import batch_map, map_rows
 from jgp.runtime.checks import generator
 from jgp.runtime.compiling import hot_jit
-from jgp.runtime.errors import FitError
+from jgp.runtime.errors import FitError, InputError
 
 Positions = Float[Any, "n p"]
 
 SCREENED, CLIMBS = 1024, 48  # points of the prior, and the climbs that start from them
+MOST_SCREENED = 2**17  # of which those outside a region are passed over
 MOST_MODES = 12
 CHEAP = 2**18  # bytes of an evaluation, below which the chains may run eight times as long
 NEGLIGIBLE = 0.002  # a mode's share of the posterior
@@ -82,7 +83,18 @@ def find_peaks(target: Any, key: PRNGKeyArray, progress: bool | None) -> Positio
     from scipy.stats import qmc  # Slow to import.
 
     random = generator(key)
-    points = ndtri(qmc.Sobol(target.size, rng=random).random(SCREENED).clip(1e-6, 1 - 1e-6))
+    engine, points = qmc.Sobol(target.size, rng=random), np.empty((0, target.size))
+    while len(points) < SCREENED and engine.num_generated < MOST_SCREENED:
+        more = ndtri(engine.random(SCREENED).clip(1e-6, 1 - 1e-6))
+        points = np.vstack(
+            [points, more[np.asarray(_are_allowed(target, more))] if target.has_walls else more]
+        )
+    if len(points) == 0:
+        raise InputError(
+            "At these settings, no value of the unknown inputs meets the region's conditions and "
+            "gives runs that should succeed."
+        )
+    points = np.resize(points, (SCREENED, target.size))
     best = points[np.argsort(-log_densities(target, points))]
     starts: Any = np.vstack(
         [
@@ -106,6 +118,11 @@ def log_densities(target: Target, positions: Positions) -> Float[np.ndarray, " n
 @hot_jit
 def _log_densities(target: Target, positions: Array) -> Array:
     return batch_map(target.log_density, positions, target.bytes_each)
+
+
+@hot_jit
+def _are_allowed(target: Target, positions: Array) -> Bool[Array, " n"]:
+    return batch_map(target.log_allowed, positions, target.bytes_each) > -np.inf
 
 
 def _spread_out(points: Positions, count: int) -> Positions:

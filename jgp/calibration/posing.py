@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import ndtr
 
 from jgp.calibration.measurements import Measurements
 from jgp.calibration.target import SCORES, STATED_NOISE, UNSTATED_NOISE, Means, Target
 from jgp.emulator.emulator import Emulator
+from jgp.emulator.fitted import Fitted
 from jgp.emulator.joint import JointEmulator
-from jgp.inputs.description import Kinds, at_probabilities
+from jgp.inputs.conditions import Term
 from jgp.model.domain import Domain
 from jgp.model.factorisation import solve_lower
 from jgp.prediction.joint import DEGREES
@@ -61,14 +61,22 @@ class _Emulation(NamedTuple):
     left_out: Float[np.ndarray, " M"]
 
 
-def pose(
-    emulator: Any,
-    measured: Measurements,
-    priors: Kinds,
-    unknown_noise: bool,
-    discrepancy: bool,
-    include_nugget: bool,
-) -> Posed:
+class Problem(NamedTuple):
+    """What a calibration is given besides its emulator, as numbers that a file can hold.
+
+    Attributes:
+        quantiles: each unknown input's prior, as `Target` has it.
+    """
+
+    measured: Measurements
+    quantiles: Float[np.ndarray, "u scores"]
+    unknown_noise: bool
+    discrepancy: bool
+    include_nugget: bool
+
+
+def pose(emulator: Any, problem: Problem, conditions: Term | None = None) -> Posed:
+    measured, quantiles, unknown_noise, discrepancy, include_nugget = problem
     members = getattr(emulator, "members", (emulator,))
     is_joint = isinstance(emulator, JointEmulator)
     spread = emulator._predictor.scales.spread if is_joint else np.array([*map(_spread, members)])
@@ -81,7 +89,7 @@ def pose(
     said = (_of_joint if is_joint else _of_separate)(emulator, measured, units)
     linear = said.linear._replace(features=features[:, measured.output] / units)
     setting, left_out, leftover = measured.setting, said.left_out, np.zeros(2)
-    if is_joint and len(setting) > KEPT_VALUES:
+    if is_joint and len(setting) > KEPT_VALUES and measured.correlation is None:
         linear, setting, left_out, leftover = _reduced(linear, setting, left_out)
     if len(setting) > MOST_VALUES:
         raise InputError(
@@ -92,14 +100,13 @@ def pose(
     shape = linear.factors.T @ linear.factors
     shapes = shape if is_joint else linear.loadings[:, :, None] * linear.loadings[:, None]
     unknown = np.flatnonzero(np.isnan(measured.settings[0]))
-    kinds = tuple(priors[index] for index in unknown)
-    quantiles = at_probabilities(kinds, np.tile(ndtr(SCORES)[:, None], len(kinds))).T
+    failures = {id(one._failures): one._failures for one in members if one._failures is not None}
     places = unit_settings(members[0], measured.settings)[setting]
     noise = STATED_NOISE if measured.std is not None else UNSTATED_NOISE
     target = Target(
         quantiles=quantiles,
         steps=np.any(np.diff(quantiles[:, abs(SCORES) < 3]) == 0, axis=1),
-        placing=np.eye(len(priors))[unknown],
+        placing=np.eye(measured.settings.shape[1])[unknown],
         settings=np.nan_to_num(measured.settings),
         setting=setting,
         mixtures=said.mixtures,
@@ -114,6 +121,9 @@ def pose(
         leftover=leftover,
         include_nugget=np.array(bool(include_nugget)),
         birge_ratio=np.ones(()),
+        correlation=measured.correlation,
+        failures=tuple(map(_thinned, failures.values())),
+        conditions=conditions,
     )
     return Posed(jax.device_put(target), features, linear.features)
 
@@ -193,7 +203,7 @@ def _spread(member: Emulator) -> float:
     return float(np.std(member.y, where=np.isfinite(member.y)))
 
 
-def _thinned(member: Emulator) -> Mixture:
+def _thinned(member: Fitted) -> Mixture:
     return jax.device_get(member._predictor.thinned(DRAWS).mixture)
 
 

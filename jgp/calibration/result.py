@@ -1,6 +1,7 @@
 """What a calibration found, in numbers and in words."""
 
 import dataclasses
+import os
 import textwrap
 from typing import Any, NamedTuple
 
@@ -9,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy.linalg import solve_triangular
 
-from jgp.calibration.measurements import as_settings
-from jgp.calibration.posing import Posed, unit_settings
+from jgp.calibration.measurements import Measurements, as_settings
+from jgp.calibration.posing import Posed, Problem, pose, unit_settings
 from jgp.calibration.target import Target
+from jgp.emulator import saving
 from jgp.emulator.export import from_groups
 from jgp.emulator.summary import health
 from jgp.inference import Diagnostics
@@ -19,6 +21,7 @@ from jgp.runtime.checks import KeyLike, as_count, as_probability, generator
 from jgp.runtime.compiling import cold_jit
 from jgp.runtime.errors import InputError
 from jgp.runtime.precision import in_float64
+from jgp.storage.emulators import Record
 
 TOGETHER = 16  # draws of the inputs, in one call of the emulator
 
@@ -82,6 +85,7 @@ class Calibration:
     p_value: float
     concerns: tuple[str, ...]
     _emulator: Any
+    _problem: Problem
     _posed: Posed
     _positions: Float[np.ndarray, "n p"]
 
@@ -128,6 +132,28 @@ class Calibration:
         return CalibratedPrediction(
             np.reshape(samples[:count], (count, len(points), *drawn.shape[2:]))
         )
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write one file, whole or not at all, for `jgp.load`. It holds the emulator too."""
+        record = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        del record["_emulator"], record["_posed"]
+        record["draws"] = [(name, own.tolist()) for name, own in self.draws.items()]
+        record["modes"] = [(share, list(at.items())) for share, at in self.modes]
+        members = getattr(self._emulator, "members", [self._emulator])
+        saving.save(members, path, getattr(self._emulator, "_outputs", None), record)
+
+    @classmethod
+    def _restored(cls, emulator: Any, record: Record) -> "Calibration":
+        measured, *rest = record["_problem"]
+        problem = Problem(Measurements(*measured), *rest)
+        parts: Record = {
+            "draws": {name: np.array(own) for name, own in record["draws"]},
+            "modes": tuple(Peak(share, dict(at)) for share, at in record["modes"]),
+            "_emulator": emulator,
+            "_problem": problem,
+            "_posed": jax.device_get(pose(emulator, problem)),
+        }
+        return cls(**record | parts)
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ holds them."""

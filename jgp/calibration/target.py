@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jgp.inputs.conditions import Term, holds
 from jgp.kernels import Factor
 from jgp.model.factorisation import cholesky, solve_lower
 from jgp.model.links import Link
@@ -54,6 +55,9 @@ class Target(eqx.Module):
         noise: the prior of its size, unless that is known.
         leftover: the number, and the sum of squares, of any values that no input can move.
         birge_ratio: a factor on every error, for measurements that no input fits (Birge, 1932).
+        correlation: of the noise, unless each value's is its own.
+        failures: emulators that are positive where runs fail.
+        conditions: those of a region.
     """
 
     quantiles: Float[Any, "u scores"]
@@ -73,6 +77,14 @@ class Target(eqx.Module):
     leftover: Float[Any, " 2"]
     include_nugget: Bool[Any, ""]
     birge_ratio: Float[np.ndarray | Array, ""]
+    correlation: Float[np.ndarray | Array, "M M"] | None
+    failures: tuple[Mixture, ...]
+    conditions: Term | None = eqx.field(static=True)
+
+    @property
+    def has_walls(self) -> bool:
+        """Whether the prior falls to nothing at some edge."""
+        return bool(self.failures) or self.conditions is not None
 
     @property
     def size(self) -> int:
@@ -115,14 +127,15 @@ class Target(eqx.Module):
 
     def residuals(self, position: Position) -> tuple[Float[Array, " M"], Square]:
         """The measurements less the emulator's mean, and their covariance's Cholesky factor."""
-        points = self.settings + self.inputs(position) @ self.placing
+        points = self._points(position)
         found = [jax.vmap(self._moments, (0, None))(one, points) for one in self.mixtures]
         means, covariances = map(jnp.concatenate, zip(*found, strict=True))
         if self.means is not None:
             means = self._means(self.means, points)
         noise, size, reach = self.sizes(position)
         covariance = jnp.sum(covariances[:, self.setting][:, :, self.setting] * self.shapes, axis=0)
-        covariance += self.fixed + noise**2 * jnp.eye(len(self.values))
+        correlation = jnp.eye(len(self.values)) if self.correlation is None else self.correlation
+        covariance += self.fixed + noise**2 * correlation
         if self.discrepancy is not None:
             covariance += size**2 * self.discrepancy * jnp.exp(-self.gaps / (2 * reach**2))
         covariance += jnp.diag(1e-10 * jnp.diag(covariance))
@@ -140,7 +153,22 @@ class Target(eqx.Module):
     def log_density(self, position: Position) -> Scalar:
         squares, log_determinant = self.misfit(position)
         squares /= self.birge_ratio**2
-        return possible(-(squares + log_determinant + position @ position) / 2)
+        return possible(
+            -(squares + log_determinant + position @ position) / 2 + self.log_allowed(position)
+        )
+
+    def log_allowed(self, position: Position) -> Scalar:
+        """The factor on the prior: the chance that every run succeeds, or 0 if that is unlikely or
+        a condition fails."""
+        points, chance = self._points(position), jnp.ones(())
+        for one in self.failures:
+            chances = one.marginals(*one.predict(points, True)).cdf(jnp.zeros(len(points)))
+            chance = jnp.minimum(chance, chances.min())
+        is_legal = True if self.conditions is None else holds(self.conditions, points).all()
+        return jnp.where(is_legal & (chance > 0.5), jnp.log(jnp.maximum(chance, 0.5)), -jnp.inf)
+
+    def _points(self, position: Position) -> Points:
+        return self.settings + self.inputs(position) @ self.placing
 
     def _moments(self, mixture: Mixture, points: Points) -> tuple[Float[Array, " S"], Array]:
         """An output's mean and covariance. Two nodes carry each draw through its transform."""

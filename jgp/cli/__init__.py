@@ -20,9 +20,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.filterwarnings("ignore", ".*persistent compilation cache")
             warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions
             warnings.showwarning = warning_printer()
-            from jgp.cli import commands
+            from jgp.cli import commands, decisions
 
-            getattr(commands, options.command.replace("-", "_"))(options)
+            name = "optimum" if options.command in ("minimum", "maximum") else options.command
+            (getattr(commands, name.replace("-", "_"), None) or getattr(decisions, name))(options)
         sys.stdout.flush()
     except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,6 +1,8 @@
 """The commands and their options."""
 
 import argparse
+import math
+import sys
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -13,8 +15,12 @@ class _Parser(argparse.ArgumentParser):
         tell(f"error: {message}. See '{self.prog} --help'.")
         self.exit(2)
 
-    def parse_known_args(self, *arguments: Any, **settings: Any) -> Any:
-        options, rest = super().parse_known_args(*arguments, **settings)
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        words = sys.argv[1:] if args is None else list(args)
+        if self.prog == "jgp" and words[:1] == ["explore"]:  # The program has options of its own.
+            end = [*words, "--"].index("--")
+            words, namespace = words[:end], argparse.Namespace(program=words[end + 1 :])
+        options, rest = super().parse_known_args(words, namespace)
         if self.prog == "jgp fit" and not (options.output or options.results or rest):
             self.error("the following arguments are required: --output, or a table of OUTPUTS")
         return options, rest
@@ -40,6 +46,11 @@ def _columns(purpose: str) -> dict[str, Any]:
     return {"action": "append", "metavar": "COLUMN[,...]", "help": purpose}
 
 
+_FINITE = _checked(float, math.isfinite, "a number")
+_POSITIVE = _checked(float, lambda value: 0 < value < math.inf, "a positive number")
+_PROBABILITY = _checked(float, lambda value: 0 < value < 1, "between 0 and 1")
+_LIMIT = {"action": "append", "metavar": "LIMIT"}
+
 _ARGUMENTS: dict[str, dict[str, Any]] = {
     "table": {"metavar": "TABLE", "help": "a text table or an .xlsx file; - is standard input"},
     "results": {"metavar": "OUTPUTS", "help": "the outputs, if they are in a table of their own"},
@@ -58,7 +69,7 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     },
     "--ranges": {"metavar": "TABLE", "help": "name, low, high and kind (default: the runs' span)"},
     "--preset": {"default": "auto", "help": "auto (the default), fast, or a paper's method"},
-    "--save": {"metavar": "FILE", "help": "where to keep the emulator"},
+    "--save": {"metavar": "FILE", "help": "where to keep the result"},
     "--report": {"metavar": "FILE", "help": "where to draw the figures: .pdf, .png, .svg"},
     "--force": {"action": "store_true", "help": "replace a file of any kind"},
     "--skip-failed": {
@@ -73,7 +84,7 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     },
     "--joint": {"action": "store_true", "help": "fit the outputs together, as a curve or a field"},
     "--std": {
-        "type": _checked(float, lambda value: 0 < value < float("inf"), "a positive number"),
+        "type": _POSITIVE,
         "help": "the noise of the measurements, where the table gives none",
     },
     "--unknown-noise": {"action": "store_true", "help": "learn a factor on the stated noise"},
@@ -88,13 +99,51 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     },
     "--folds": {"type": _whole(2, 10_000), "metavar": "K", "help": "refit to K random folds"},
     "--level": {
-        "type": _checked(float, lambda value: 0 < value < 1, "between 0 and 1"),
+        "type": _PROBABILITY,
         "default": 0.95,
         "help": "the probability of the intervals (default: 0.95)",
     },
     "--key": {"type": _whole(0, 2**32 - 1), "default": 0, "help": "the random seed (default: 0)"},
     "file": {"metavar": "FILE", "help": "NAME.onnx, or NAME.py for Python that needs only NumPy"},
     "--allow-cpu": {"action": "store_true", "help": "go on with no accelerator, as a rehearsal"},
+    "--criterion": {
+        "choices": ["imspe", "entropy", "contour", "minimum", "maximum"],
+        "default": "imspe",
+        "help": "what further runs are for (default: imspe, the least error everywhere)",
+    },
+    "--threshold": {"type": _FINITE, "metavar": "VALUE", "help": "the output on the contour"},
+    "--constraint": {
+        "action": "append",
+        "metavar": "NAME=LOW,HIGH",
+        "help": "what an output must keep within; leave a side blank if it is open",
+    },
+    "--candidates": {"metavar": "TABLE", "help": "rows to choose the runs from"},
+    "--above": {"type": _FINITE, **_LIMIT, "help": "give the probability of more than this"},
+    "--below": {"type": _FINITE, **_LIMIT, "help": "give the probability of less than this"},
+    "--quantile": {
+        "type": _PROBABILITY,
+        "action": "append",
+        "metavar": "PROBABILITY",
+        "help": "give this quantile (default: 0.05, 0.5 and 0.95)",
+    },
+    "--folder": {"metavar": "FOLDER", "help": "where the runs are made and kept"},
+    "--template": {
+        "action": "append",
+        "metavar": "FILE",
+        "help": "a file to copy into each run's folder, with a value for each {input}",
+    },
+    "--result": {
+        "metavar": "FILE",
+        "help": "where a run writes its outputs (default: prints them)",
+    },
+    "--timeout": {
+        "type": _POSITIVE,
+        "default": 86400.0,
+        "metavar": "SECONDS",
+        "help": "after which a run is stopped, and has failed (default: a day)",
+    },
+    "--workers": {"type": _whole(1, 1024), "default": 1, "metavar": "N", "help": "runs at once"},
+    "--tolerance": {"type": _POSITIVE, "help": "stop early, once the answer is this accurate"},
     "--json": {"action": "store_true", "help": "write JSON"},
 }
 _READING: dict[str, dict[str, Any]] = {
@@ -110,10 +159,21 @@ _READING: dict[str, dict[str, Any]] = {
     "--sheet": {"help": "the sheet of a workbook"},
 }
 _OF_RUNS = "--report --force --skip-failed --all-rows --level --key"
+_OF_AIMS = "--criterion --threshold --constraint"
+_OF_OPTIMA = "emulator --output --constraint --ranges --level --key"
 
 # A command's purpose and its arguments. "!" makes an option required, and "?" a file optional.
 _COMMANDS = {
-    "design": ("choose runs to make", "source --runs! --output --key"),
+    "design": (
+        "choose runs to make",
+        f"source --runs! --output {_OF_AIMS} --candidates --ranges --key",
+    ),
+    "explore": (
+        "design, run a program and fit, in turn. Give the program last, after --, with an {input} "
+        "where each value belongs. The first --output is the aim",
+        f"source --runs! --folder! --output --template --result --timeout --workers {_OF_AIMS} "
+        "--tolerance --limits --preset --save --report --force --level --key",
+    ),
     "fit": (
         "fit an emulator to a table of runs",
         f"table results? --output --inputs --ignore --groups --ranges --limits --allow-failed "
@@ -130,10 +190,18 @@ _COMMANDS = {
     ),
     "sensitivity": ("find which inputs matter", "emulator --output --level --key"),
     "integrate": ("find the mean output over the ranges", "emulator --output --level"),
+    "propagate": (
+        "find an output's spread, and its probability of passing a limit. A TABLE is a sample of "
+        "the inputs",
+        "emulator table? --output --ranges --above --below --quantile --report --force "
+        "--level --key",
+    ),
+    "minimum": ("find where an output is least", _OF_OPTIMA),
+    "maximum": ("find where an output is greatest", _OF_OPTIMA),
     "calibrate": (
         "learn the inputs from a table of measurements",
         "emulator table --output --std --ranges --unknown-noise --discrepancy --draws --report "
-        "--force --level --key",
+        "--save --force --level --key",
     ),
     "export": (
         "write an emulator's mean as a function that runs without jgp",
@@ -150,14 +218,14 @@ def build_parser() -> argparse.ArgumentParser:
     for name, (purpose, arguments) in _COMMANDS.items():
         command = commands.add_parser(
             name,
-            help=purpose,
+            help=purpose.partition(". ")[0],
             description=f"{purpose[0].upper()}{purpose[1:]}.",
             allow_abbrev=False,
         )
         for word in [*arguments.split(), "--json"]:
             marked: Any = {"!": {"required": True}, "?": {"nargs": "?"}}.get(word[-1], {})
             command.add_argument(word.rstrip("!?"), **_ARGUMENTS[word.rstrip("!?")], **marked)
-        if "table" in arguments or "source" in arguments:
+        if any(word in arguments for word in ("table", "source", "--ranges")):
             group = command.add_argument_group("reading tables")
             for flag, settings in _READING.items():
                 group.add_argument(flag, **settings)

@@ -2,7 +2,7 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,17 @@ from jaxtyping import Bool
 
 import jgp
 from jgp.cli import loading, records
-from jgp.cli.destinations import check_destinations
+from jgp.cli.decisions import aim_of
+from jgp.cli.destinations import check_destinations, save_somewhere
 from jgp.cli.loading import open_emulators
 from jgp.cli.measured import read_measurements
 from jgp.cli.places import Places
-from jgp.cli.ranges import open_ranges
+from jgp.cli.ranges import given_ranges
 from jgp.cli.repeats import are_known
 from jgp.cli.reports import write_pairs
 from jgp.cli.runs import Runs, points_for, runs_for, runs_to_fit
-from jgp.cli.streams import gathered_notes, print_json, print_results, tell
-from jgp.cli.tables import Table, write_table
+from jgp.cli.streams import print_json, print_results, tell
+from jgp.cli.tables import write_table
 from jgp.cli.tables.names import listed
 from jgp.cli.tables.writing import carried
 from jgp.runtime.errors import FitError, InputError, warn
@@ -27,24 +28,41 @@ from jgp.runtime.errors import FitError, InputError, warn
 
 def design(options: Namespace) -> None:
     if loading.is_saved_emulator(options.source):
-        chosen = open_emulators(options.source, options.output)
-        runs, names = jgp.design.augment(chosen, options.runs, options.key), chosen.input_names
-        if not isinstance(runs, dict):
-            runs = dict(zip(names, runs.T, strict=True))
+        runs = _further_runs(options)
     else:
-        if options.output:
-            raise InputError(f"--output needs a saved emulator, and {options.source} is not one.")
-        with gathered_notes() as notes:
-            ranges = open_ranges(options.source, options, notes, True)
-            tell(f"read the ranges of {listed(list(ranges))}.")
+        for flag in "output", "candidates", "threshold", "constraint", "ranges":
+            if getattr(options, flag) is not None:
+                raise InputError(
+                    f"--{flag} needs a saved emulator, and {options.source} is not one."
+                )
+        if options.criterion != "imspe":
+            raise InputError(
+                f"--criterion needs a saved emulator, and {options.source} is not one."
+            )
+        ranges = given_ranges(options.source, options, True)
         runs = jgp.design.latin_hypercube(options.runs, ranges, key=options.key)
     _print_columns(runs, options)
 
 
+def _further_runs(options: Namespace) -> dict[str, np.ndarray]:
+    is_aimed = options.criterion not in ("imspe", "entropy") or bool(options.constraint)
+    saved = open_emulators(options.source, None if is_aimed else options.output)
+    settings: dict[str, Any] = {"criterion": options.criterion, "threshold": options.threshold}
+    settings |= aim_of(options, options.output, saved.output_names) if is_aimed else {}
+    settings["bounds"], table = given_ranges(options.ranges, options), None
+    if options.candidates:
+        table, x, _ = points_for(Namespace(**vars(options), table=options.candidates), saved)
+        settings["candidates"] = np.column_stack([*x.values()])
+    with Places(table).in_messages():
+        runs = jgp.design.augment(saved, options.runs, options.key, **settings)
+    return runs if isinstance(runs, dict) else dict(zip(saved.input_names, runs.T, strict=True))
+
+
 def fit(options: Namespace) -> None:
     check_destinations(options, options.table, options.results, options.ranges)
-    (table, x, y), bounds = runs_to_fit(options)
-    settings = {"limits": _limits(options.limits, table, y), "allow_failed": options.allow_failed}
+    (table, x, y), bounds, conditions = runs_to_fit(options)
+    settings: dict[str, Any] = {"limits": loading.as_pairs(options.limits, "--limits", table, y)}
+    settings["allow_failed"] = options.allow_failed
     settings["joint"] = options.joint
     settings["groups"] = options.groups and [own or None for own in table.cells(options.groups)]
     _require_separate(options.joint, options)
@@ -52,31 +70,17 @@ def fit(options: Namespace) -> None:
 
     levels = {name: jgp.inputs.Category(list(own)) for name, own in table.levels.items()}
     named = bounds and any(not isinstance(one, tuple) for one in bounds)
-    box = dict(zip(x, bounds or (), strict=False)) if named else bounds
+    box: Any = dict(zip(x, bounds or (), strict=False)) if named or conditions else bounds
+    box = jgp.inputs.Region(box, *conditions) if conditions else box
     arguments: Any = loading.as_written(x, levels), y, options.preset, box, options.key
     answer_fit(lambda: jgp.fit(*arguments, **settings), Places(table), options)
-
-
-def _limits(texts: list[str] | None, table: Table, outputs: Iterable[str]) -> dict[str, Any]:
-    """By output, from LOW,HIGH for all or NAME=LOW,HIGH for one. A blank side is open."""
-    limits: dict[str, Any] = {}
-    for text in texts or ():
-        name, _, pair = text.rpartition("=")
-        try:
-            floor, ceiling = (float(side) if side.strip() else None for side in pair.split(","))
-        except ValueError:
-            raise InputError(
-                f"--limits must be LOW,HIGH or NAME=LOW,HIGH, as in 0,1 or 0, but is {text!r}."
-            ) from None
-        limits |= dict.fromkeys([table.find(name)] if name else outputs, (floor, ceiling))
-    return limits
 
 
 def update(options: Namespace) -> None:
     from jgp.cli.answers import answer_fit
 
     check_destinations(options, options.table, options.results)  # --save may replace the emulator
-    saved = jgp.load(options.emulator)
+    saved = loading.load_emulator(options.emulator)
     _require_separate(isinstance(saved, jgp.JointEmulator), options)
     runs = runs_for(options, loading.together(saved))
     # A table that has grown holds the old runs too.
@@ -209,12 +213,12 @@ def calibrate(options: Namespace) -> None:
     check_destinations(options, options.table, options.emulator)
     saved = open_emulators(options.emulator, options.output)
     measured = read_measurements(options, saved)
-    with gathered_notes() as notes:
-        bounds = open_ranges(options.ranges, options, notes, False) if options.ranges else None
+    bounds = given_ranges(options.ranges, options)
     choices = {name: getattr(options, name) for name in ("unknown_noise", "discrepancy", "key")}
     with Places(None).in_messages() as said:
         result = jgp.calibrate(saved, **measured, bounds=bounds, **choices)
         said += () if options.json or options.draws else result.concerns  # They are in the text.
+    unsaved = save_somewhere(result, options.save) if options.save else None
     if options.draws:
         chains = np.indices(result.draws[result.input_names[0]].shape)[0] + 1
         columns = {"chain": chains} | result.draws
@@ -225,6 +229,8 @@ def calibrate(options: Namespace) -> None:
         print(result.summary(options.level))
     if options.report:
         write_pairs(options.report, result)
+    if unsaved:
+        raise InputError(unsaved)
 
 
 def _require_separate(is_joint: bool, options: Namespace) -> None:

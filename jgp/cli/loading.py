@@ -3,7 +3,7 @@
 import os
 import re
 from argparse import Namespace
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -65,6 +65,23 @@ def named_columns(table: Table, names: Sequence[str]) -> dict[str, np.ndarray]:
     return dict(zip(names, table.numbers(own).T, strict=True))
 
 
+def as_pairs(
+    texts: Sequence[str] | None, flag: str, table: Table, outputs: Iterable[str]
+) -> dict[str, tuple[float | None, float | None]]:
+    """By output, from LOW,HIGH for all or NAME=LOW,HIGH for one. A blank side is open."""
+    pairs: dict[str, tuple[float | None, float | None]] = {}
+    for text in texts or ():
+        name, _, pair = text.rpartition("=")
+        try:
+            low, high = (float(side) if side.strip() else None for side in pair.split(","))
+        except ValueError:
+            raise InputError(
+                f"{flag} must be LOW,HIGH or NAME=LOW,HIGH, as in 0,1 or 0, but is {text!r}."
+            ) from None
+        pairs |= dict.fromkeys([table.find(name)] if name else outputs, (low, high))
+    return pairs
+
+
 def is_saved_emulator(path: str) -> bool:
     if not os.path.isfile(path):
         return False
@@ -77,9 +94,16 @@ def together(fitted: Any) -> Any:
     return jgp.Emulators((fitted,)) if isinstance(fitted, jgp.Emulator) else fitted
 
 
+def load_emulator(path: str) -> Any:
+    """That of a saved calibration serves too."""
+    from jgp.emulator.making import load_with  # It loads JAX.
+
+    return load_with(path, None, lambda emulator, _: emulator)
+
+
 def open_emulators(path: str, outputs: Sequence[str] | None) -> Any:
     """The saved `Emulators` or `JointEmulator`, of the outputs that are asked for or else all."""
-    saved = together(jgp.load(path))
+    saved = together(load_emulator(path))
     if not (names := column_list(Table(path, saved.output_names, (), ()), outputs)):
         return saved
     if isinstance(saved, jgp.JointEmulator):

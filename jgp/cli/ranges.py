@@ -7,8 +7,11 @@ from dataclasses import replace
 from itertools import chain
 from typing import Any
 
+import jgp
 from jgp.cli.loading import filtered, open_table
+from jgp.cli.streams import gathered_notes, tell
 from jgp.cli.tables import Table
+from jgp.cli.tables.names import listed
 from jgp.runtime.cells import is_number, parse
 from jgp.runtime.errors import InputError
 
@@ -21,14 +24,29 @@ _ENDS = (
     ("lower_bound", "upper_bound"),
 )
 _KINDS = ("kind", "distribution")
+_CONDITIONS = ("condition", "conditions")
 _PLAIN = ("", "range", "uniform", "unif", "linear", "continuous")
 _CALL = re.compile(r"(\w+)\s*\((.*)\)")
 _CHOICES = "range, log, integer, log integer, category, or a distribution such as normal(0, 1)"
 
 
-def open_ranges(path: str, options: Namespace, notes: list[str], is_main: bool) -> dict[str, Any]:
-    """What `bounds` takes for each input."""
-    wanted = [*_LABELS, *chain(*_ENDS), *_KINDS, "levels"]
+def given_ranges(path: str | None, options: Namespace, is_main: bool = False) -> Any:
+    """What `bounds` takes, or None if there is no table."""
+    if path is None:
+        return None
+    with gathered_notes() as notes:
+        ranges, conditions = open_ranges(path, options, notes, is_main)
+        if is_main:
+            within = f", where {' and '.join(conditions)}" * bool(conditions)
+            tell(f"read the ranges of {listed(list(ranges))}{within}.")
+    return jgp.inputs.Region(ranges, *conditions) if conditions else ranges
+
+
+def open_ranges(
+    path: str, options: Namespace, notes: list[str], is_main: bool
+) -> tuple[dict[str, Any], list[str]]:
+    """What `bounds` takes for each input, and any conditions between them."""
+    wanted = [*_LABELS, *chain(*_ENDS), *_KINDS, "levels", *_CONDITIONS]
     table = open_table(path, options, notes, wanted, is_main, any_comments=True)
     if not table.has_header and len(table.names) > 2 and not is_number(table.rows[0][0]):
         table = _as_parameter_file(table)
@@ -41,12 +59,17 @@ def open_ranges(path: str, options: Namespace, notes: list[str], is_main: bool) 
             f"input. It has {', '.join(table.names)}."
         )
     ranges: dict[str, Any] = {}
+    conditions: list[str] = []
+    for column in (name for name in _CONDITIONS if name in table):
+        conditions += filter(None, texts := table.cells(column))
+        rows = zip(table.rows, texts, strict=True)
+        table = table.keeping(not text or sum(map(bool, row)) > 1 for row, text in rows)
     for index, name in enumerate(table.cells(labels[0])):
         if not name or name in ranges:
             raise InputError(f"{table.place([index])}: each input needs a name of its own.")
         row = table.keeping(other == index for other in range(len(table)))
         ranges[name] = _entry(row, name, row.cells(kinds[0])[0] if kinds else "", ends)
-    return ranges
+    return ranges, conditions
 
 
 def _entry(row: Table, name: str, kind: str, ends: tuple[str, str] | None) -> Any:

@@ -5,9 +5,14 @@ import io
 import re
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jgp.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jgp.analysis.propagation import Propagation
 
 _CREATOR = "jgp report"
 # Where Matplotlib records it in each format. A document that holds a report begins otherwise.
@@ -45,7 +50,9 @@ def write_report(options: Namespace, checked: list[tuple[Any, Any]], terms: Any)
     from jgp.runtime.files import write_whole
 
     def draw(figure: Any, emulator: Any, validation: Any) -> Any:
-        sensitivity = emulator.sensitivity(level=options.level, key=options.key)
+        sensitivity = None
+        if not emulator.options.conditions:
+            sensitivity = emulator.sensitivity(level=options.level, key=options.key)
         return draw_report(emulator, validation, sensitivity, figure, terms)
 
     content, kind = io.BytesIO(), Path(options.report).suffix.lower()[1:]
@@ -67,9 +74,28 @@ def write_pairs(path: str, calibration: Any) -> None:
     from matplotlib.figure import Figure
 
     from jgp.plot import pairs
+
+    side = min(1 + 1.7 * len(calibration.draws), 16)
+    _write_figure(path, pairs(calibration, figure=Figure((side, side), layout="constrained")))
+
+
+def write_exceedance(options: Namespace, result: "Propagation") -> None:
+    """A panel for each limit."""
+    from matplotlib.figure import Figure
+
+    from jgp.plot import exceedance
+
+    limits = [{word: one} for word in ("above", "below") for one in getattr(options, word) or ()]
+    figure = Figure((6, 4 * len(limits or [{}])), layout="constrained")
+    for index, limit in enumerate(limits := limits or [{}]):
+        ax = figure.add_subplot(len(limits), 1, index + 1)
+        exceedance(result, level=options.level, ax=ax, **limit)
+    _write_figure(options.report, figure)
+
+
+def _write_figure(path: str, figure: "Figure") -> None:
     from jgp.runtime.files import write_whole
 
-    side, content = min(1 + 1.7 * len(calibration.draws), 16), io.BytesIO()
-    figure = pairs(calibration, figure=Figure((side, side), layout="constrained"))
+    content = io.BytesIO()
     figure.savefig(content, format=Path(path).suffix.lower()[1:], metadata={"Creator": _CREATOR})
     write_whole(path, content.getvalue())

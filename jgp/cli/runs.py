@@ -31,10 +31,12 @@ class Runs(NamedTuple):
     y: Columns
 
 
-def runs_to_fit(options: Namespace) -> tuple[Runs, list[Any] | None]:
-    """The runs, and the bounds of each input if --ranges gives them."""
+def runs_to_fit(options: Namespace) -> tuple[Runs, list[Any] | None, list[str]]:
+    """The runs, and the bounds of each input and any conditions if --ranges gives them."""
     with gathered_notes() as notes:
-        given = open_ranges(options.ranges, options, notes, False) if options.ranges else {}
+        given, conditions = (
+            open_ranges(options.ranges, options, notes, False) if options.ranges else ({}, [])
+        )
         lists = options.output, options.inputs, options.ignore
         asked = [[part.strip() for text in own or () for part in text.split(",")] for own in lists]
         wanted = [*chain(*asked, *filter(None, lists))]  # A name may hold a comma.
@@ -57,7 +59,7 @@ def runs_to_fit(options: Namespace) -> tuple[Runs, list[Any] | None]:
         runs = _stated(table, inputs, outputs, notes)
         if not (named or given):
             notes += doubts.about_inputs(table, runs.x, outputs)
-    return runs, [ranges[name] for name in inputs] if given else None
+    return runs, [ranges[name] for name in inputs] if given else None, conditions
 
 
 def _text_columns(table: Table, names: Sequence[str]) -> dict[str, Any]:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jgp.analysis.subject import Constraints
+from jgp.design.aims import AIMED_SEPARATION, Goal, aimed
 from jgp.design.box import Bounds, Design, from_unit
 from jgp.design.criteria import Scalar, Sites
 from jgp.design.optimal import begin_at, move, sites_of
@@ -16,8 +18,10 @@ from jgp.design.outlook import Draw, Outlook
 from jgp.design.regular import unit_sobol
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.joint import JointEmulator
+from jgp.emulator.questions import searched, written
 from jgp.emulator.several import Emulators
-from jgp.inputs.description import at_probabilities, box_of, is_described, write_points
+from jgp.inputs.description import at_probabilities, box_of, is_described
+from jgp.inputs.region import Ranges, without_conditions
 from jgp.model.domain import Domain
 from jgp.runtime.batching import member, pad_rows, stacked
 from jgp.runtime.checks import KeyLike, as_count, as_floats, generator
@@ -39,6 +43,9 @@ def augment(
     key: KeyLike = 0,
     *,
     criterion: str = "imspe",
+    threshold: float | None = None,
+    output: str | int | None = None,
+    constraints: Constraints | None = None,
     bounds: Any = None,
     candidates: ArrayLike | None = None,
     separation: float | None = None,
@@ -46,9 +53,9 @@ def augment(
 ) -> Any:
     """The `count` further runs that teach an emulator most, on average over its posterior draws.
 
-    They are chosen one by one from a pool, and then moved together by gradient if every input is
-    a plain range. They take only legal values, and keep away from where runs fail. If the fit's
-    ranges had names, they come as a dict of columns.
+    They are chosen one by one. Without an aim, they are then moved together by gradient if every
+    input is a plain range. They take only legal values, and keep away from where runs fail. If
+    the fit's ranges had names, they come as a dict of columns.
 
     Args:
         emulator: from `jgp.fit`. Several outputs count alike, each relative to its spread.
@@ -56,36 +63,53 @@ def augment(
         count: how many runs to return.
         key: a JAX key or an integer.
         criterion: `"imspe"` for the least integrated variance of y, or `"entropy"` for the
-            greatest determinant of the new runs' covariance.
-        bounds: the box to put runs in and to predict over. The default is the emulator's.
+            greatest determinant of the new runs' covariance. `"minimum"` and `"maximum"` give the
+            greatest expected improvement. `"contour"` best settles where the output passes a
+            threshold, and so the probability that it does under the inputs' measure.
+        threshold: the output's value on the contour.
+        output: which of several is the aim of those last three.
+        constraints: for those too, by output, a (low, high) to keep within, with None for an open
+            side.
+        bounds: the box or `Region` to put runs in and to predict over. The default is the
+            emulator's.
         candidates: rows to choose from. They are returned as they are.
         separation: the least distance from a new run to any other, with the box scaled to the
-            unit cube. The default is 0.2·n^(−1/d), for n runs in all.
+            unit cube. The default is 0.2·n^(−1/d), for n runs in all; with an aim it is 0.0001.
         draws: how many of the emulator's components to average over, for each output.
     """
     members = _as_members(emulator)
-    if criterion not in ("imspe", "entropy"):
-        raise InputError(f"criterion must be 'imspe' or 'entropy', not {criterion!r}.")
     first, count, random = members[0], as_count(count, "count"), generator(key)
+    goal, legal = Goal(criterion, threshold, output, constraints), first._region(bounds)
+    pool = None
+    if candidates is not None:
+        pool = legal._legal(np.asarray(first.as_points(candidates, "candidates")), "candidates")
+    if goal.is_aimed:
+        gap = _as_gap(AIMED_SEPARATION if separation is None else separation, 1, 1)
+        picks = aimed(emulator, goal, legal, count, pool, gap, random)[0]
+        if len(picks) < count:
+            raise _too_few(count, len(picks), gap)
+        return written(first, picks)
+
     runs = jax.device_get(first._predictor.runs)
-    is_plain, active = first.options.kinds is None and not is_described(bounds), runs.domain.active
-    kinds = None if is_plain else first._measure(bounds, None)
-    box = _as_box(first, bounds if kinds is None else box_of(kinds))
-    region = Region(Domain(jax.device_put(box), active, first.options.kinds), runs.domain)
+    is_plain = first.options.kinds is None and not (is_described(bounds) or legal.conditions)
+    kinds, active = None if is_plain else legal._kinds, runs.domain.active
+    box = _as_box(first, without_conditions(bounds)[0] if kinds is None else box_of(kinds))
+    region = Boxes(Domain(jax.device_put(box), active, first.options.kinds), runs.domain)
     gap = _as_gap(separation, int(runs.used.sum()) + count, int(active.sum()))
 
     def placed(unit: Design) -> Design:
         if kinds is None:
             return from_unit(unit, box)
+        if legal.conditions:
+            inside = searched(first, legal)._sample(len(unit), random).clip(*box.T)
+            return np.resize(inside[legal._holds(inside)], unit.shape)
         return np.where(active, at_probabilities(kinds, unit).clip(*box.T), box[:, 0])
 
     # Sizes follow the padded runs, so that a sequential loop compiles once.
     size = int(np.clip(2 ** (8 * (len(runs.x) + count) - 1).bit_length(), 1024, 4096))
     reference = placed(unit_sobol(size, len(box), random)) if criterion == "imspe" else None
-    if candidates is None:
+    if pool is None:
         pool = placed(_pool(max(size // 2, 8 * count), len(box), random))
-    else:
-        pool = np.asarray(first.as_points(candidates, "candidates"))
     old = pad_rows(np.asarray(first.x), max(len(runs.x), len(first.x)))
     movable = candidates is None and is_plain
     if any(one._failures is not None for one in members):
@@ -105,19 +129,19 @@ def augment(
 
     picks, moved = ahead(choose)
     if picks.min() < 0:
-        raise InputError(
-            f"There are {count} runs to choose, but only {np.sum(picks >= 0)} candidates lie "
-            f"{gap:.3g} from the runs and from one another, on the unit cube. Give more "
-            "candidates, or a smaller count or separation."
-        )
-    points = pool[picks] if moved is None else from_unit(moved, box)
-    if first.options.kinds is None and not first.options.by_name:
-        return points
-    names = first.options.input_names if first.options.by_name else None
-    return write_points(points, first._kinds(), names)
+        raise _too_few(count, int(np.sum(picks >= 0)), gap)
+    return written(first, pool[picks] if moved is None else from_unit(moved, box))
 
 
-class Region(NamedTuple):
+def _too_few(count: int, found: int, gap: float) -> InputError:
+    return InputError(
+        f"There are {count} runs to choose, but only {found} candidates lie {gap:.3g} from the "
+        "runs and from one another, on the unit cube. Give more candidates, or a smaller count or "
+        "separation."
+    )
+
+
+class Boxes(NamedTuple):
     """The box of the new runs, in which distance is measured, and the emulator's own."""
 
     box: Domain
@@ -138,7 +162,7 @@ def _as_members(emulator: Emulator | Emulators | JointEmulator) -> list[Emulator
     return members
 
 
-def _as_box(emulator: Emulator, bounds: ArrayLike | None) -> Bounds:
+def _as_box(emulator: Emulator, bounds: Ranges | None) -> Bounds:
     """The box to search. An ignored input stays where the runs had it."""
     box = emulator.bounds if bounds is None else emulator.as_bounds(bounds)
     emulator._inputs.require_valid(box.T, "A corner of bounds")
@@ -193,7 +217,7 @@ def _thinned(members: Sequence[Emulator], pool: Any, count: int) -> Draw:
 @functools.partial(hot_jit, static=("count",))
 def _choose(
     draws: Draw,
-    region: Region,
+    region: Boxes,
     reference: Sites | None,
     pool: Float[Array, "C d"],
     old: Float[Array, "N d"],
@@ -215,7 +239,7 @@ def _choose(
 @hot_jit
 def _refine(
     outlook: Outlook,
-    region: Region,
+    region: Boxes,
     new: Float[Array, "n d"],
     old: Float[Array, "N d"],
     gap: Scalar,

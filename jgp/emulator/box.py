@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from scipy.special import ndtri
 
 from jgp.analysis import validation
-from jgp.analysis.gaps import Gaps, probabilities
+from jgp.analysis.gaps import PROBES, Gaps, probabilities
 from jgp.analysis.limitations import limitation
 from jgp.analysis.validation import BoxError, Validation
 from jgp.emulator.fitted import Fitted
@@ -83,7 +83,9 @@ def with_box(fitted: Fitted, found: Validation) -> Validation:
     if fitted.model.kernel.reach() < np.inf:
         points = points.clip(*np.asarray(fitted.bounds).T)
 
-    def spread(low: Float[Array, " m"], high: Float[Array, " m"]) -> float:
+    def spread(
+        low: Float[Array | np.ndarray, " m"], high: Float[Array | np.ndarray, " m"]
+    ) -> float:
         widths = (high - low) / found.baseline
         return float(np.sqrt(np.mean(widths**2)) / (2 * ndtri((1 + found.level) / 2)))
 
@@ -125,6 +127,8 @@ def _gaps(fitted: Fitted) -> Gaps | None:
 
 
 def _probes(fitted: Fitted) -> Float[Array, "m d"]:
+    if fitted.options.conditions:
+        return cast(Array, fitted._region()._sample(PROBES, 0))
     return cast(Array, at_probabilities(fitted._kinds(), probabilities(fitted.x.shape[1])))
 
 

@@ -10,22 +10,25 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jgp.analysis import integration, sensitivity, validation
 from jgp.analysis.integration import Integral
+from jgp.analysis.optimum import Optimum
+from jgp.analysis.propagation import Propagation
 from jgp.analysis.sensitivity import Sensitivity
+from jgp.analysis.subject import Subject
 from jgp.analysis.validation import Validation
-from jgp.emulator import box, export, refitting, saving
+from jgp.emulator import box, export, questions, refitting, saving
 from jgp.emulator.fitted import Fitted
 from jgp.emulator.paths import Paths
 from jgp.emulator.summary import summarise
 from jgp.emulator.surrogate import Surrogate, surrogate_of
-from jgp.inputs.description import Kinds, at_probabilities, is_described, rule_of
-from jgp.inputs.distributions import as_measure
+from jgp.inputs.description import Kinds, at_probabilities, is_described
+from jgp.inputs.distributions import Laws
+from jgp.inputs.region import Ranges, Region
 from jgp.prediction import pointwise
 from jgp.prediction.averages import sobol_probabilities
 from jgp.prediction.functions import MOST_JOINT, Functions
 from jgp.prediction.pointwise import Prediction
 from jgp.runtime.checks import KeyLike, as_count, as_key
 from jgp.runtime.errors import InputError
-from jgp.runtime.names import by_input
 from jgp.runtime.precision import in_float64, is_traced, noting_derivatives, public_arrays
 
 
@@ -163,6 +166,7 @@ class Emulator(Fitted):
             distribution: other laws for the inputs, as `integrate` takes them.
         """
         self.require_concrete("sensitivity")
+        questions.require_independent(self)
         count, points = as_count(count, "count", 2), as_count(points, "points", 2)
         kinds, names = self._measure(None, distribution), self.input_names
         found = sensitivity.analyse(
@@ -176,11 +180,14 @@ class Emulator(Fitted):
 
         If any input is more than a plain range, it is the expectation under the inputs' measure.
         `distribution` is the law of every input, or a list of one for each: a SciPy distribution,
-        a prior or an inverse CDF.
+        a prior or an inverse CDF. The conditions of a `Region` hold in every case.
         """
         self.require_single()
         if bounds is not None and distribution is not None:
             raise InputError("Give bounds or a distribution, not both.")
+        if self.options.conditions or isinstance(bounds, Region):
+            self.require_concrete("integrate over a Region")
+            return questions.integrator(self, bounds, distribution)(self._subject())
         if distribution is None and self.options.kinds is None and not is_described(bounds):
             ends = self.mixture.runs.domain.bounds if bounds is None else self.as_bounds(bounds)
             self.as_points(ends.T, "bounds")
@@ -192,24 +199,48 @@ class Emulator(Fitted):
         share = self._failed_share(self._measure(bounds, distribution))
         return dataclasses.replace(found, failed_share=share)
 
-    def _measure(self, bounds: Any, distribution: Any) -> Kinds:
-        if distribution is None:
-            kinds = self._kinds(bounds)
-        else:
-            laws = by_input(distribution, "distribution", self.options.input_names)
-            kinds = as_measure(laws, self.x.shape[1])
-            kinds = kinds if self.options.kinds is None else self._kinds(kinds)
-        rule = integration.RULE
-        self._inputs.require_valid(
-            rule_of(kinds, rule.nodes, rule.weights)[0].T, "The distribution"
-        )
-        return kinds
-
     def _failed_share(self, kinds: Kinds) -> Any:
         if self._failures is None:
             return 0.0
         points = at_probabilities(kinds, sobol_probabilities(len(kinds))[:2048])
         return self.failure_probability(points).mean()
+
+    @in_float64
+    def propagate(
+        self,
+        bounds: Ranges | Region | None = None,
+        *,
+        distribution: Laws | None = None,
+        sample: ArrayLike | None = None,
+        include_nugget: bool = True,
+        key: KeyLike = 0,
+    ) -> Propagation:
+        """The distribution of the output when the inputs are uncertain.
+
+        Args:
+            bounds: ranges or laws in the place of the fit's own. By name it may give only some.
+            distribution: laws for the inputs, as `integrate` takes them.
+            sample: rows of inputs that were drawn in any way, as dependent inputs need.
+            include_nugget: count the noise of a run as a part of the output.
+            key: a JAX key or an integer.
+        """
+        made = questions.propagator(self, bounds, distribution, sample, include_nugget, key)
+        return made(self._subject())
+
+    @in_float64
+    def minimum(self, bounds: Ranges | Region | None = None, *, key: KeyLike = 0) -> Optimum:
+        """The legal point with the least predicted mean, among those where a run should succeed."""
+        return questions.optimum(self, self._subject, None, -1, None, bounds, key)
+
+    @in_float64
+    def maximum(self, bounds: Ranges | Region | None = None, *, key: KeyLike = 0) -> Optimum:
+        """As `minimum`, for the greatest."""
+        return questions.optimum(self, self._subject, None, 1, None, bounds, key)
+
+    def _subject(self, output: str | int | None = None) -> Subject:
+        if output not in (None, 0, self.output_name):
+            raise InputError(f"There is no output {output!r}, only {self.output_name!r}.")
+        return questions.subject_of(self)
 
     @noting_derivatives
     @in_float64

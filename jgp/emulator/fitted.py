@@ -9,10 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jgp.analysis.integration import RULE
 from jgp.inference import Diagnostics, Draws, Inference
 from jgp.inference.diagnostics import FATAL
-from jgp.inputs.description import Kinds, as_kinds, column_name, read_points
+from jgp.inputs.description import Kinds, as_kinds, column_name, read_points, rule_of
+from jgp.inputs.distributions import Laws, as_measure
 from jgp.inputs.kinds import Category, Kind, Range
+from jgp.inputs.region import Ranges, Region, numbered, without_conditions
 from jgp.inputs.times import Units, counted_bounds, counted_points
 from jgp.model.domain import Domain
 from jgp.model.model import Model
@@ -81,6 +84,7 @@ class Options(Settings):
     allow_failed: bool = False
     by_name: bool = False
     time_units: Units = None
+    conditions: tuple[str, ...] = ()
 
 
 class Inputs(Module):
@@ -104,7 +108,7 @@ class Inputs(Module):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.given or tuple(f"x{index + 1}" for index in range(self.domain.active.shape[-1]))
+        return self.given or numbered(self.domain.active.shape[-1])
 
     def read(self, x: ArrayLike, name: str = "x", outside: bool = False) -> Float[Array, "m d"]:
         """See `Fitted.as_points`."""
@@ -114,7 +118,7 @@ class Inputs(Module):
             raise InputError(f"{name} has no rows.")
         if not outside:
             self.require_valid(points, name)
-            self._warn_if_far(points, name)
+            self.warn_if_far(points, name)
         return points
 
     def require_valid(self, points: Float[Array, "m d"], name: str) -> None:
@@ -126,7 +130,7 @@ class Inputs(Module):
                     "is valid only inside them. Give wider bounds to jgp.fit."
                 )
 
-    def _warn_if_far(self, points: Float[Array, "m d"], name: str) -> None:
+    def warn_if_far(self, points: Float[Array | np.ndarray, "m d"], name: str) -> None:
         for row, column in self._beyond(points, FAR)[:1]:
             place, (low, high) = column_name(column, self.given), self.domain.bounds[column]
             warn(
@@ -135,7 +139,9 @@ class Inputs(Module):
                 "happens there, so check the units."
             )
 
-    def _beyond(self, points: Float[Array, "m d"], margin: float) -> Int[np.ndarray, "k 2"]:
+    def _beyond(
+        self, points: Float[Array | np.ndarray, "m d"], margin: float
+    ) -> Int[np.ndarray, "k 2"]:
         """The row and column of each concrete value that is over `margin` ranges outside."""
         if not is_traced(points, bounds := self.domain.bounds):
             x, (low, high) = np.asarray(points), np.asarray(bounds).T
@@ -238,6 +244,33 @@ class Fitted(Portable):
             bounds = dict(zip(names, own, strict=True)) | dict(bounds)
         given = as_kinds(self._entries(bounds), names, len(own))
         return tuple(map(_narrowed, own, given))
+
+    def _region(
+        self,
+        bounds: Ranges | Region | None = None,
+        distribution: Laws | None = None,
+        added: tuple[str, ...] = (),
+    ) -> Region:
+        """The inputs' measure, under the fit's own conditions, any in `bounds` and these."""
+        ranges, given = (None, ()) if bounds is None else without_conditions(bounds)
+        conditions = tuple(dict.fromkeys((*self.options.conditions, *given, *added)))
+        own = Region._of(self._kinds(), self.options.input_names, conditions, checked=False)
+        return own._under(self._measure(ranges, distribution))
+
+    def _measure(self, bounds: Ranges | None, distribution: Laws | None) -> Kinds:
+        names = self.options.input_names
+        if distribution is None:
+            kinds = self._kinds(bounds)
+        else:
+            if isinstance(distribution, Mapping) and set(distribution) < set(names or ()):
+                distribution = dict(zip(self.input_names, self._kinds(), strict=True)) | {
+                    **distribution
+                }
+            kinds = as_measure(by_input(distribution, "distribution", names), self.x.shape[1])
+            kinds = kinds if self.options.kinds is None else self._kinds(kinds)
+        nodes = rule_of(kinds, RULE.nodes, RULE.weights)[0]
+        self._inputs.require_valid(nodes.T, "The distribution")
+        return kinds
 
     def as_runs(self, x: ArrayLike, y: ArrayLike) -> tuple[Float[Array, "m d"], Float[Array, " m"]]:
         """New runs, checked. A table with several outputs gives the one with this name."""

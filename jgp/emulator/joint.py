@@ -1,22 +1,26 @@
 """One emulator of a whole curve or field."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jgp.analysis import joint as analysis
-from jgp.analysis.integration import Integral
+from jgp.analysis.integration import Integral, plain_posterior
 from jgp.analysis.joint import JointSensitivity, JointValidation
-from jgp.emulator import saving
+from jgp.analysis.subject import Drawn, Subject, Values, Vector
+from jgp.emulator import questions, saving
 from jgp.emulator.box import untested
 from jgp.emulator.decomposing import Outputs, decompose, predictor_of
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fitted import Fitted, Options, Origin
 from jgp.emulator.fitting import as_noise
+from jgp.emulator.outputs import SeveralOutputs
 from jgp.emulator.paths import Paths
 from jgp.emulator.refitting import allowing_failed, with_new_group
 from jgp.emulator.surrogate import Loadings, Surrogate, surrogate_of
@@ -24,11 +28,11 @@ from jgp.emulator.tailoring import require_within
 from jgp.inference import Diagnostics
 from jgp.inference.diagnostics import FATAL
 from jgp.inputs.guessing import widened
+from jgp.inputs.region import Points
 from jgp.model.basis import masked_outputs
-from jgp.model.links import Link
 from jgp.model.preparation import remarks
-from jgp.prediction.joint import Joint, JointFunctions, JointPrediction, student
-from jgp.prediction.marginals import Marginals
+from jgp.prediction.joint import Joint, JointFunctions, JointPrediction
+from jgp.prediction.pointwise import Prediction
 from jgp.runtime.checks import KeyLike, as_count, as_floats, as_key, as_probability, require_finite
 from jgp.runtime.errors import InputError, warn
 from jgp.runtime.names import Names, OutputNames, values_of
@@ -36,7 +40,7 @@ from jgp.runtime.pickling import Portable
 from jgp.runtime.precision import in_float64, is_traced, library_for, public_arrays
 
 
-class JointEmulator(Portable):
+class JointEmulator(Portable, SeveralOutputs):
     """The posterior of all the outputs together, made by `jgp.fit(x, y, joint=True)`.
 
     It has the methods of `Emulators`, and arrays have the outputs along the last axis.
@@ -135,8 +139,8 @@ class JointEmulator(Portable):
         if x is None and y is None:
             rows = np.asarray(self._predictor.rows)
             observed = self.y if len(rows) == len(self.y) else self.y[rows]
-            found = rows, observed, self.leave_one_out(), untested(self.members[0])
-            return JointValidation(*own, "leave-one-out", level, *found)
+            left_out, design = self.leave_one_out(), untested(self.members[0])
+            return JointValidation(*own, "leave-one-out", level, rows, observed, left_out, design)
         if x is None or y is None:
             raise InputError("Held-out runs need both x and y.")
         points, outputs = self._as_runs(x, y, self.members[0].options.allow_failed)
@@ -159,6 +163,7 @@ class JointEmulator(Portable):
         """Sobol' indices of each output and of the whole, with the arguments of `Emulator`'s."""
         first = self.members[0]
         first.require_concrete("sensitivity")
+        questions.require_independent(first)
         sizes = as_count(count, "count", 2), as_count(points, "points", 2)
         kinds = first._measure(None, distribution)
         own = self._predictor, self._names, kinds, self.input_names
@@ -175,11 +180,9 @@ class JointEmulator(Portable):
         location = centre + spread * (means @ joint.loadings)
         # The components may err together, and what they leave out is known only at the runs.
         scale = spread * (errors @ abs(joint.loadings) + (joint.left_out[1] / len(self.y)) ** 0.5)
-        shared = np.ones((1, 1)), Link(np.zeros(()), np.ones(())), student()  # type: ignore[arg-type]
-        tables = zip(self._names, location[:, None, None], scale[:, None, None], strict=True)
         return {
-            name: dataclasses.replace(each[0], posterior=Marginals(*own, *shared))  # type: ignore[arg-type,call-arg]
-            for name, *own in tables
+            name: dataclasses.replace(each[0], posterior=plain_posterior(mean, error))
+            for name, mean, error in zip(self._names, location, scale, strict=True)
         }
 
     @in_float64
@@ -235,6 +238,16 @@ class JointEmulator(Portable):
         outputs = dataclasses.replace(self._outputs, y=self.y[:, kept], names=tuple(names))
         return JointEmulator(self.members, outputs, self._predictor.only(kept))
 
+    @property
+    def _first(self) -> Emulator:
+        return self.members[0]
+
+    def _subject_of(self, output: str | int) -> Subject:
+        one = self._only([name := self._names[self._names.place(output)]])
+        draw, predict = functools.partial(_draw, one), functools.partial(_predict, one)
+        own = self._first._subject()
+        return own._replace(name=name, y=np.asarray(one.y[:, 0]), draw=draw, predict=predict)
+
     def _least_sure(self, count: int) -> list[int]:
         """The components that add the most to the error."""
         joint = self._predictor
@@ -256,6 +269,21 @@ class JointEmulator(Portable):
 
     def _unmasked(self, y: Float[Array, "m k"]) -> Float[Array, "m k"]:
         return _unmasked(y, masked_outputs(self.y))
+
+
+def _draw(one: JointEmulator, seed: int, count: int, quick: bool) -> Drawn:
+    """Of a single output. Its noise has several sources, so one score cannot give it."""
+    key, noise_key = jax.random.split(jax.random.key(seed))
+    functions = JointFunctions.draw(one._predictor, key, count, quick)
+
+    def drawn(x: Points, noise: Vector | None = None) -> Values:
+        return np.asarray(functions.outputs(x, None if noise is None else noise_key)[..., 0])  # type: ignore[arg-type]
+
+    return drawn
+
+
+def _predict(one: JointEmulator, x: Points, include_nugget: bool) -> Prediction:
+    return one._prediction(one._predictor.predict(x, include_nugget))[0]
 
 
 def fit_jointly(

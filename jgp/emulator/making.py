@@ -1,11 +1,11 @@
-"""The two ways to get an emulator: `jgp.fit` and `jgp.load`."""
+"""The two ways to get an emulator: fitting it, and loading it."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Float
 
 from jgp.emulator.box import as_groups
 from jgp.emulator.decomposing import Outputs
@@ -19,7 +19,9 @@ from jgp.emulator.several import Emulators
 from jgp.emulator.tailoring import as_limits, tailored
 from jgp.inference import Inference, Vecchia
 from jgp.inputs import Category
+from jgp.inputs.description import as_kinds
 from jgp.inputs.guessing import hints, read_inputs
+from jgp.inputs.region import Region, without_conditions
 from jgp.inputs.times import counted_bounds, counted_points, units_of
 from jgp.model.model import Model
 from jgp.model.posterior import MOST_ROWS
@@ -27,8 +29,8 @@ from jgp.model.preparation import as_runs, require_few_inputs
 from jgp.runtime.checks import KeyLike, as_count, as_floats, as_key
 from jgp.runtime.errors import InputError, warn
 from jgp.runtime.names import Names, OutputNames, names_of, parameters_by_input, values_of
-from jgp.runtime.precision import in_float64, noting_derivatives
-from jgp.storage.emulators import read
+from jgp.runtime.precision import in_float64, is_traced, noting_derivatives
+from jgp.storage.emulators import Record, read
 
 MANY_OUTPUTS = 20
 
@@ -66,7 +68,7 @@ def fit(
         preset: a name in `jgp.PRESETS`. The default is `"auto"`.
         bounds: for each input, in order or by name, a (low, high), a `Log`, an `Integer`, a
             `Category` or a SciPy distribution. The default is the range of x, and a category
-            for a column of text.
+            for a column of text. A `Region` adds conditions between the inputs.
         key: a JAX key or an integer.
         model: replaces the preset's model. With no preset, its inference is `MCMC()`, or
             maximum likelihood if its likelihood is the profile or the restricted one.
@@ -89,6 +91,7 @@ def fit(
     is_free = preset is None and inference is None
     is_usual = preset in (None, "auto") and model is None
     given, (preset, model, inference) = inference, choose_method(preset, model, inference)
+    bounds, conditions = without_conditions(bounds)
     input_names, output_names = names_of(x) or _names_in(bounds, x), names_of(y)
     units = units_of(x, input_names)
     x, bounds = (
@@ -105,12 +108,15 @@ def fit(
     for hint in hints(x, points, kinds, input_names) if model.self_check else ():
         warn(hint)
 
+    if conditions and not is_traced(points, box):
+        _check_region(Region._of(kinds or as_kinds(box), input_names, conditions), points)
+
     components = choose_components(components, inference)
     capacity = None if capacity is None else as_count(capacity, "capacity")
     labels = as_groups(groups, len(points))
     has_text = any(isinstance(kind, Category) for kind in kinds or ()) and bounds is None
     by_name = bool(input_names) and (isinstance(bounds, Mapping) or has_text)
-    stated: Any = bool(allow_failed), by_name, units
+    stated: Any = bool(allow_failed), by_name, units, conditions
     if joint:
         if starts is not None:
             raise InputError("starts belong to one output's parameters, and cannot go with joint.")
@@ -145,16 +151,29 @@ def fit(
 
 
 @in_float64
-def load(path: str | os.PathLike, parts: Mapping[str, Any] | None = None) -> Emulator | Any:
-    """Open what any emulator's `save` wrote. Nothing is fitted again.
+def load_with(
+    path: str | os.PathLike,
+    parts: Mapping[str, object] | None,
+    calibrated: Callable[[Any, Record], object],
+) -> Any:
+    """The saved emulator, or what `calibrated` makes of it and of a calibration's record."""
 
-    Args:
-        path: the file.
-        parts: by name, each function or object of your own that the model or inference held.
-    """
-    found = read(path, parts or {}, lambda *own: (restore(*own), restore_joint(own[0])))
-    members, joint = [member for member, _ in found], found[0][1]
-    return _front(members) if joint is None else JointEmulator._of(members, joint)
+    def restored(records: list[Record], has_parts: bool) -> object:
+        members, joint = [restore(one, has_parts) for one in records], restore_joint(records[0])
+        emulator = _front(members) if joint is None else JointEmulator._of(members, joint)
+        record = records[0].get("calibration")
+        return calibrated(emulator, dict(record)) if record else emulator
+
+    return read(path, parts or {}, restored)
+
+
+def _check_region(region: Region, points: Float[np.ndarray, "n d"]) -> None:
+    if len(rows := np.flatnonzero(~region._holds(points))):
+        warn(
+            f"{len(rows)} of the runs break{'s' * (len(rows) == 1)} a condition of the region, "
+            f"first at row {rows[0]}, counting from 0. The fit uses every run, but check the "
+            "conditions."
+        )
 
 
 def _as_outputs(y: Any, runs: int, noise_variance: Any, names: Names, limits: Any) -> Outputs:

@@ -78,6 +78,7 @@ _DEFAULT = Model(
 # Up to 512 runs, one block of them all costs no more than four with their neighbours.
 _MANY = BySize(512, Vecchia(512, 2, 1, draws=16), Vecchia())
 THOROUGH = BySize(320, LONGER, _MANY)  # the default under differentiation
+INTERIM = BySize(320, ShortChains(max_doublings=0), _MANY)  # for a fit that only chooses runs
 _QUICK = Mode(4, tolerance=1e-3)
 _POWER_EXPONENTIAL = Model(PowerExponential(LogBeta(0.5), LogitUniform(1.0, 2.0)))
 _HIGDON = Model(SquaredExponential(LogBeta(0.1)), variance=InverseGamma(1.0, 1e-4))

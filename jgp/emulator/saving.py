@@ -15,10 +15,17 @@ from jgp.storage.emulators import OtherParts, Record, write
 _SECTIONS = {"origin": Origin, "options": Options, "sampled": Draws}
 
 
-def save(members: Sequence[Fitted], path: str | os.PathLike, joint: Outputs | None = None) -> None:
-    """See `Emulator.save`. The first component of a joint fit carries the outputs."""
+def save(
+    members: Sequence[Fitted],
+    path: str | os.PathLike,
+    joint: Outputs | None = None,
+    calibration: Record | None = None,
+) -> None:
+    """See `Emulator.save`. The first record carries a joint fit's outputs, and any calibration."""
     first, *rest = map(_record, members)
-    write(path, [first | {"joint": joint and list(vars(joint).items())}, *rest])
+    first["joint"] = joint and list(vars(joint).items())
+    first["calibration"] = calibration and list(calibration.items())
+    write(path, [first, *rest])
 
 
 def restore_joint(record: Record) -> Outputs | None:

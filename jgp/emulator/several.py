@@ -12,9 +12,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jgp.analysis.integration import Integral
 from jgp.analysis.sensitivity import Sensitivity
+from jgp.analysis.subject import Subject
 from jgp.analysis.validation import Validation
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fitting import as_noise, split_outputs
+from jgp.emulator.outputs import SeveralOutputs
 from jgp.emulator.paths import Paths
 from jgp.emulator.refitting import allowing_failed, update_several
 from jgp.emulator.saving import save
@@ -97,7 +99,7 @@ class Predictions(_Outputs[Prediction]):
         return f"Predictions(of {len(self)} outputs at {len(self.members[0])} points)"
 
 
-class Emulators(_Outputs[Emulator]):
+class Emulators(_Outputs[Emulator], SeveralOutputs):
     """An independent `Emulator` of each output, made by `jgp.fit` from a y with several columns.
 
     The methods are those of `Emulator`. Arrays have the outputs along the last axis, and other
@@ -197,3 +199,10 @@ class Emulators(_Outputs[Emulator]):
 
     def __repr__(self) -> str:
         return "\n\n".join(map(repr, self))
+
+    @property
+    def _first(self) -> Emulator:
+        return self.members[0]
+
+    def _subject_of(self, output: str | int) -> Subject:
+        return self[output]._subject()

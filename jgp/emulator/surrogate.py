@@ -158,6 +158,8 @@ def surrogate_of(
     fitted, checked = (
         at_probabilities(kinds, own) for own in (sobol_probabilities(len(kinds))[:POINTS], random)
     )
+    if first.options.conditions:
+        fitted, checked = first._region()._sample(POINTS, 0), first._region()._sample(count, 1)
     if first.model.kernel.reach() < np.inf:
         fitted, checked = fitted.clip(low, high), checked.clip(low, high)
     surfaces = tuple(fit_surface(member._predictor, fitted) for member in members)

@@ -21,6 +21,7 @@ GOOD, ROUGH = 0.1, 0.5  # normalised errors
 RUNS_PER_INPUT = 3  # with fewer, leave-one-out can be far too kind
 SLIGHT = 0.01  # a share of the variance
 MOST_LISTED = 8
+DEPENDENT = "A region's conditions make its inputs dependent."
 
 _UNSETTLED = (
     Status.NOT_CONVERGED | Status.POOR_MIXING | Status.DIVERGENT | Status.POOR_APPROXIMATION
@@ -89,9 +90,10 @@ def evidence_of(emulator: Fitted) -> Evidence:
     try:
         with np.errstate(all="ignore"):
             validation = _validate(emulator)
-            found = Evidence(
-                validation, in_float64(total_shares)(emulator._predictor, emulator._kinds())
-            )
+            found = Evidence(validation, None, DEPENDENT)
+            if not emulator.options.conditions:
+                shares = in_float64(total_shares)(emulator._predictor, emulator._kinds())
+                found = Evidence(validation, shares)
     except Exception as error:  # A repr must describe a broken emulator too.
         found = Evidence(validation, None, str(error).partition("\n")[0])
     if validation is not None:  # Under jax.jit it fails, and later it may not.

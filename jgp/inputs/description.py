@@ -129,6 +129,12 @@ def at_probabilities(kinds: Kinds, probabilities: Points) -> Points:
     return library_for(columns).column_stack(columns)
 
 
+def within_ends(kinds: Kinds, probabilities: Points) -> Points:
+    """As `at_probabilities`, with 0 and 1 at the box's ends. A distribution's may be infinite."""
+    at_ends = [probabilities == 0, probabilities == 1]
+    return np.select(at_ends, list(box_of(kinds).T), at_probabilities(kinds, probabilities))
+
+
 def probabilities_of(kinds: Kinds, points: Points, name: str, names: Names) -> Points:
     """The inverse of `at_probabilities`. Points that share a level are spread over its share."""
     grid, columns = np.union1d(np.linspace(0, 1, 2**14 + 1), ndtr(np.linspace(-8, 8, 1025))), []

@@ -1,8 +1,8 @@
 """Independent, non-uniform inputs, each given by its inverse distribution function."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,8 @@ from jgp.runtime.precision import is_traced
 
 Distributions = Sequence[Any]
 """For each input: a SciPy distribution, a kind of input, a prior, or an inverse CDF."""
+Laws: TypeAlias = Mapping[str, object] | Distributions | object
+"""Those in order, or by name, or one for all the inputs."""
 
 
 def quantiles(distribution: Distributions, probabilities: Float[Any, "m d"]) -> Any:
@@ -62,7 +64,7 @@ class _Law(Kind):
         return as_floats(self.inverse(probability), "distribution")
 
     def rule(self, nodes: Float[np.ndarray, " q"], weights: Float[np.ndarray, " q"]) -> laws.Rule:
-        if laws.is_of_scipy(self.law):
+        if self.law is not None:
             return laws.rule(self.law, nodes, weights)
         return super().rule(nodes, weights)
 
@@ -70,7 +72,9 @@ class _Law(Kind):
 def as_measure(distribution: Any, inputs: int) -> tuple[Kind, ...]:
     """As `as_distributions`, in the form that a description of the inputs has."""
     return tuple(
-        law if isinstance(law, Kind) else _Law(_inverse_cdf(law, index), law)
+        law
+        if isinstance(law, Kind)
+        else _Law(_inverse_cdf(law, index), law if laws.is_of_scipy(law) else None)
         for index, law in enumerate(as_distributions(distribution, inputs))
     )
 

@@ -40,6 +40,11 @@ class Kind(Settings):
     def is_discrete(self) -> bool:
         return False
 
+    @property
+    def evened(self) -> "Kind":
+        """Its values between its `ends`, with a measure that is even in its coordinate."""
+        return self
+
     def coordinate(self, x: Values) -> Values:
         """An increasing map to the scale on which the kernel works."""
         return x
@@ -291,6 +296,14 @@ class Distribution(Kind):
         low, near, far, high = self.quantile(np.array([0, TAIL, 1 - TAIL, 1]))
         low = near if np.isinf(low) or self.is_discrete or self._is_logarithmic else low
         return float(low), float(far if np.isinf(high) else high)
+
+    @property
+    def evened(self) -> Kind:
+        if (values := laws.listed_values(self._frozen)) is not None:
+            return Category(values.tolist())
+        if self.is_discrete:
+            return self if self.ends[0] % 1 else Integer(*self.ends)
+        return (Log if self._is_logarithmic else Range)(*self.ends)
 
     @functools.cached_property
     def _is_logarithmic(self) -> bool:

@@ -3,6 +3,7 @@ from .checking import pivoted_errors as pivoted_errors
 from .checking import predicted_against_observed as predicted_against_observed
 from .checking import quantile_quantile as quantile_quantile
 from .comparison import box_plots as box_plots
+from .distribution import exceedance as exceedance
 from .effects import main_effects as main_effects
 from .effects import sobol_indices as sobol_indices
 from .outputs import curves as curves

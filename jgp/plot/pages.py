@@ -4,12 +4,13 @@ import textwrap
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jgp.analysis.sensitivity import Sensitivity
 from jgp.analysis.validation import Validation
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.summary import figures, health, title
-from jgp.emulator.verdict import Evidence, Terms, judge
+from jgp.emulator.verdict import DEPENDENT, Evidence, Terms, judge
 from jgp.plot.canvas import figure_or_new, literal, require_one_output
 from jgp.plot.checking import pivoted_errors, predicted_against_observed, quantile_quantile
 from jgp.plot.effects import main_effects, sobol_indices
@@ -40,10 +41,13 @@ def draw_report(
 ) -> Any:
     output = literal(require_one_output(emulator).output_name)
     validation = validation or emulator.validate()
-    sensitivity = sensitivity or emulator.sensitivity()
-    entries = judge(emulator, Evidence(validation, sensitivity.total.mean), terms).entries()
+    if not emulator.options.conditions:
+        sensitivity = sensitivity or emulator.sensitivity()
+    shares = None if sensitivity is None else sensitivity.total.mean
+    entries = judge(emulator, Evidence(validation, shares, DEPENDENT), terms).entries()
     entries += [
-        ("Ranges", _ranges(emulator, sensitivity)),
+        ("Ranges", _ranges(emulator, shares)),
+        ("Region", "; ".join(emulator.options.conditions)),
         *_worst_runs(emulator, validation, terms),
     ]
     entries += [("Details", ". ".join([*figures(validation), health(emulator.diagnostics)]))]
@@ -55,12 +59,14 @@ def draw_report(
     figure = figure_or_new(figure, PAGE)
     if figure.figure.get_constrained_layout():
         figure.figure.get_layout_engine().set(w_pad=0.1, h_pad=0.04)
-    inputs, top = len(sensitivity.input_names), LINE * (len(lines) + 3)
-    shares = np.array([3.3, 2.3, 1.0 + 1.1 * np.ceil(min(inputs, MOST_EFFECTS) / 4)])
-    heights = [top, *shares / shares.sum() * max(PAGE[1] - top, 6.0)]
+    inputs, top = len(emulator.input_names), LINE * (len(lines) + 3)
+    sizes = np.array([3.3, 2.3, 1.0 + 1.1 * np.ceil(min(inputs, MOST_EFFECTS) / 4)])
+    heights = [top, *sizes / sizes.sum() * max(PAGE[1] - top, 6.0)]
     head, checks, indices, effects = figure.subfigures(4, height_ratios=heights)
     _write(head, title(emulator), lines)
     _draw_checks(checks, validation, output)
+    if sensitivity is None:
+        return figure
     sobol_indices(sensitivity, ax=indices.subplots()).set_title(f"Sobol' indices of {output}")
     _caption(
         indices, "First order is the share of an input alone, and total adds its interactions."
@@ -80,8 +86,9 @@ def _write(head: Any, heading: str, lines: list[tuple[str, str]]) -> None:
         head.text(0.125, 1 - (index + 2.9) * step, literal(line), fontsize=8)
 
 
-def _ranges(emulator: Emulator, sensitivity: Sensitivity) -> str:
-    shown = np.sort(np.argsort(-sensitivity.total.mean, kind="stable")[:MOST_RANGES])
+def _ranges(emulator: Emulator, shares: Float[np.ndarray, " d"] | None) -> str:
+    shares = np.zeros(len(emulator.bounds)) if shares is None else shares
+    shown = np.sort(np.argsort(-shares, kind="stable")[:MOST_RANGES])
     spans = [f"{emulator.input_names[j]} {_span(*emulator.bounds[j])}" for j in shown]
     spans += [f"and {rest} more"] if (rest := len(emulator.bounds) - len(shown)) else []
     outputs = _span(*np.asarray(emulator.mixture.runs.extremes))

@@ -8,6 +8,7 @@ import numpy as np
 from jgp.inputs.description import read_points
 from jgp.inputs.guessing import read_inputs
 from jgp.inputs.kinds import Kind
+from jgp.inputs.region import without_conditions
 from jgp.plot.canvas import figure_or_new, literal, mark_axes
 from jgp.runtime.errors import InputError
 from jgp.runtime.names import names_of
@@ -29,7 +30,7 @@ def projections(
         bounds: as `jgp.fit` takes them. An input on a log scale then has a logarithmic axis.
     """
     columns = names_of(x)
-    sites, _, described = read_inputs(x, bounds, columns)
+    sites, _, described = read_inputs(x, without_conditions(bounds)[0], columns)
     groups, inputs = [sites], sites.shape[1]
     kinds: list[Kind | None] = [*(described or [None] * inputs), None]
     if added is not None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from jgp.emulator.emulator import Emulator
 from jgp.inputs.description import at_probabilities, read_points
@@ -28,8 +29,10 @@ def slice_along(
     points = np.tile(point, (len(values), 1))
     points[:, index] = values
     prediction, ax = emulator.predict(points), axes_or_new(ax)
-    ax.fill_between(values, *prediction.interval(level), **BAND)
-    ax.plot(values, prediction.mean)
+    ax.fill_between(
+        values, *_in_region(emulator, points, np.array(prediction.interval(level))), **BAND
+    )
+    ax.plot(values, _in_region(emulator, points, prediction.mean))
     ax.plot(emulator.x[on_line, index], emulator.y[on_line], "k.")
     ax.set(xlabel=literal(emulator.input_names[index]), ylabel=literal(emulator.output_name))
     mark_axes(ax, emulator._kinds()[index])
@@ -56,13 +59,22 @@ def contour(
     points = np.tile(_point(emulator, at), (grid[0].size, 1))
     points[:, pair] = np.reshape(grid, (2, -1)).T
     heights, ax = getattr(emulator.predict(points), quantity), axes_or_new(ax)
-    filled = ax.contourf(*grid, heights.reshape(grid[0].shape), 14)
+    filled = ax.contourf(*grid, _in_region(emulator, points, heights).reshape(grid[0].shape), 14)
     ax.figure.colorbar(filled, ax=ax, label=f"{quantity} of {literal(emulator.output_name)}")
     ax.scatter(*emulator.x[:, pair].T, s=14, color="white", edgecolor="black", linewidth=0.5)
     xlabel, ylabel = (literal(emulator.input_names[index]) for index in pair)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     mark_axes(ax, *(emulator._kinds()[index] for index in pair))
     return ax
+
+
+def _in_region(
+    emulator: Emulator, points: Float[np.ndarray, "m d"], values: ArrayLike
+) -> Float[np.ndarray, "*k m"]:
+    """NaN, which is left blank, where a condition fails."""
+    if not (is_legal := emulator._region()._holds(points)).any():
+        raise InputError("No point of this plot lies in the region. Move it there with at=.")
+    return np.where(is_legal, values, np.nan)
 
 
 def _steps(emulator: Emulator, index: int, count: int) -> np.ndarray:
@@ -86,6 +98,10 @@ def _index(emulator: Emulator, chosen: str | int) -> int:
 def _point(emulator: Emulator, at: Any) -> np.ndarray:
     kinds, point = emulator.options.kinds, np.mean(emulator.bounds, axis=1)
     point = point if kinds is None else at_probabilities(kinds, np.full((1, len(kinds)), 0.5))[0]
+    if emulator.options.conditions:  # The middle of the box may be illegal.
+        legal = (region := emulator._region())._probabilities(256, 0)
+        middle = np.linalg.norm(legal - legal.mean(axis=0), axis=1).argmin()
+        point = at_probabilities(region._kinds, legal[[middle]])[0]
     if isinstance(at, Mapping):
         for name, value in at.items():
             index = _index(emulator, name)

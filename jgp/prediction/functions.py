@@ -27,6 +27,7 @@ from jgp.runtime.modules import Module
 from jgp.runtime.spreading import spread_rows
 
 MOST_JOINT = 2048  # points, up to which `sample` factorises their covariance
+QUICK_GROUPS = 4
 ROUNDING = 1e-12  # of σ²: the least variance by which a deviation is divided
 
 Values = Float[Array, "count m"]
@@ -57,46 +58,64 @@ class Functions(Module):
 
     @classmethod
     def draw(
-        cls, predictor: Predictor, key: PRNGKeyArray, count: int, missed: bool = False
+        cls,
+        predictor: Predictor,
+        key: PRNGKeyArray,
+        count: int,
+        missed: bool = False,
+        quick: bool = False,
     ) -> "Functions":
+        """`quick` ones serve a search. They come from fewer components, on half as many nodes."""
         runs = predictor.mixture.runs
         rows, inputs = runs.x.shape
         # Between two nodes a rough path lacks some variance, so nodes are far closer than runs.
         wanted = 8 * rows if inputs == 1 else 24 * rows**0.5
         steps = 2 ** round(np.log2(np.clip(min(wanted, 8192 / inputs), 64, 1024)))
-        grid = Grid.over(runs.domain, steps)
-        return cls(predictor, grid, _draw(predictor.mixture, grid, key, count), missed, count)
+        grid = Grid.over(runs.domain, max(64, steps // 2) if quick else steps)
+        groups = _draw(predictor.mixture, grid, key, count, QUICK_GROUPS if quick else count)
+        return cls(predictor, grid, groups, missed, count)
 
-    def outputs(self, x: Float[Array, "m d"], key: PRNGKeyArray | None = None) -> Values:
-        """In the units of y. A key adds the noise of new runs."""
-        return self._by_chunks(x, key, False)
+    def outputs(
+        self,
+        x: Float[Array | np.ndarray, "m d"],
+        key: PRNGKeyArray | None = None,
+        scores: Float[np.ndarray, " m"] | None = None,
+    ) -> Values:
+        """In the units of y. A key adds the noise of new runs, and so do its normal `scores`."""
+        return self._by_chunks(x, key, False, scores)
 
     def scores(self, x: Float[Array, "m d"], key: PRNGKeyArray | None = None) -> Values:
         """Their deviations from the mean, as standard normal variables."""
         return self._by_chunks(x, key, True)
 
-    def _by_chunks(self, x: Array, key: PRNGKeyArray | None, standard: bool) -> Values:
+    def _by_chunks(
+        self,
+        x: Float[Array | np.ndarray, "m d"],
+        key: PRNGKeyArray | None,
+        standard: bool,
+        scores: Float[np.ndarray, " m"] | None = None,
+    ) -> Values:
         predictor, runs = self.predictor, self.predictor.mixture.runs
 
-        def chunk(part: tuple[Array, Array]) -> Float[Array, "m count"]:
-            points, numbers = part
+        def chunk(part: tuple[Array, Array, Array | None]) -> Float[Array, "m count"]:
+            points, numbers, given = part
+            noise = given if key is None else (key, numbers[0])
             local: Rescaled = None
             if predictor.mixture.surprise is not None and not standard:
                 smooth = predictor.tables(points, self.missed)
-                location, noisy = smooth if key is None else predictor.tables(points, True)
+                location, noisy = smooth if noise is None else predictor.tables(points, True)
                 local = location, smooth[1], noisy
-            noise = None if key is None else (key, numbers[0])
             return _values(runs, self.grid, self.groups, points, local, noise, standard)
 
         width = sum(self.groups.weights.shape[1:])
         size = chunk_size(2 ** max(4, (2**17 // width).bit_length()), 64 * width * predictor.draws)
-        return spread_rows(chunk, (x, np.arange(len(x))), size, "Drawing").T[: self.count]
+        return spread_rows(chunk, (x, np.arange(len(x)), scores), size, "Drawing").T[: self.count]
 
 
-@functools.partial(hot_jit, static=("count",))
-def _draw(mixture: Mixture, grid: Grid, key: PRNGKeyArray, count: int) -> _Group:
-    runs, used = mixture.runs, min(count, len(mixture.weights))
-    each, features = -(-count // used), FEATURES * -(-min(count, LEAST_ROUNDS) // used)
+@functools.partial(hot_jit, static=("count", "most"))
+def _draw(mixture: Mixture, grid: Grid, key: PRNGKeyArray, count: int, most: int) -> _Group:
+    runs, used = mixture.runs, min(count, most, len(mixture.weights))
+    each, features = -(-count // used), FEATURES * -(-min(count, most, LEAST_ROUNDS) // used)
     (rows, inputs), nodes = runs.x.shape, grid.nodes
     if mixture.components.model.kernel.reach() < np.inf:
         nodes = nodes.clip(0, 1)
@@ -140,7 +159,7 @@ def _values(
     groups: _Group,
     x: Float[Array, "m d"],
     local: Rescaled,
-    noise: tuple[PRNGKeyArray, Array] | None,
+    noise: tuple[PRNGKeyArray, Array] | Float[Array, " m"] | None,
     standard: bool,
 ) -> Float[Array, "m count"]:
     unit = runs.domain.to_unit(x)
@@ -162,8 +181,11 @@ def _values(
         elif noise is None:
             location = component.link.averaged(location, scatter)
         if noise is not None:
-            key = jax.random.fold_in(jax.random.fold_in(*noise), group.index)
-            normal = jax.random.normal(key, deviation.shape)
+            if isinstance(noise, tuple):
+                key = jax.random.fold_in(jax.random.fold_in(*noise), group.index)
+                normal = jax.random.normal(key, deviation.shape)
+            else:
+                normal = noise
             deviation += group.stretch[:, None] * safe_root(scatter) * normal
             variance += scatter
         if standard:

@@ -217,9 +217,11 @@ class JointFunctions(eqx.Module):
     stretch: Float[Array, "count 1 1"]
 
     @classmethod
-    def draw(cls, joint: Joint, key: PRNGKeyArray, count: int) -> "JointFunctions":
+    def draw(
+        cls, joint: Joint, key: PRNGKeyArray, count: int, quick: bool = False
+    ) -> "JointFunctions":
         key, scale_key = jax.random.split(key)
-        factors = Functions.draw(joint.members[0], key, count * len(joint.rows))
+        factors = Functions.draw(joint.members[0], key, count * len(joint.rows), quick=quick)
         return cls(joint, factors, on_host(_stretch(student(), scale_key, (count, 1, 1))))
 
     @property

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jgp.inputs.description import Kinds, as_kinds, is_described, write_points
+from jgp.inputs.region import Region
 from jgp.quadrature import checkpoint, rounds, tails
 from jgp.quadrature.assia import Assia
 from jgp.quadrature.auto import Auto
@@ -101,6 +102,11 @@ class Integrator(KeepsFloat64):
         tolerance: ArrayLike | None = None,
         iterations: int | None = None,
     ) -> None:
+        if isinstance(bounds, Region):
+            raise InputError(
+                "Adaptive integration divides a box, and cannot honour the conditions of a Region. "
+                "Use jgp.explore(f, region, budget).integrate()."
+            )
         if isinstance(bounds, Mapping) or is_described(bounds):
             self._names = labels_of(bounds)
             bounds = by_input(bounds, "bounds", self._names)

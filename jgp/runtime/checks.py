@@ -45,6 +45,14 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def as_number(value: object, name: str) -> float:
+    """One finite number."""
+    number = as_floats(value, name)
+    if number.size != 1 or not np.isfinite(number).all():
+        raise InputError(f"{name} must be one finite number, not {value!r}.")
+    return number.item()
+
+
 def as_floats(values: Any, name: str) -> Any:
     """A float64 array: NumPy's when concrete, so that checking it compiles nothing."""
     if is_traced(values):
@@ -93,6 +101,8 @@ def as_points(
 
 def as_bounds(values: Any, inputs: int | None = None) -> Float[Array, "d 2"]:
     """One finite (low, high) row for each input, with low below high."""
+    if hasattr(values, "conditions"):
+        raise InputError("This works on a whole box, and cannot honour the conditions of a Region.")
     entries = list(values.values()) if isinstance(values, Mapping) else values
     if isinstance(entries, list | tuple) and any(
         hasattr(one, "ends") or hasattr(one, "ppf") for one in entries

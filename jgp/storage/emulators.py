@@ -48,9 +48,12 @@ def write(path: str | os.PathLike, records: Sequence[Record]) -> None:
 
 
 def read(
-    path: str | os.PathLike, parts: Mapping[str, Any], restore: Callable[[Record, bool], T]
-) -> list[T]:
-    """`restore(record, has_parts)` for each output. Its errors count as damage to the file."""
+    path: str | os.PathLike, parts: Mapping[str, Any], restore: Callable[[list[Record], bool], T]
+) -> T:
+    """`restore(records, has_parts)`, with a record for each output.
+
+    Its errors count as damage to the file.
+    """
     document = _read(path)
     missing = [name for name in document["parts"] if name not in parts]
     if missing:
@@ -65,7 +68,7 @@ def read(
         return {name: decode(value, parts, placed) for name, value in complete.items()}
 
     try:
-        return [restore(record(one), bool(document["parts"])) for one in document["outputs"]]
+        return restore([*map(record, document["outputs"])], bool(document["parts"]))
     except NewerFormat as error:
         raise InputError(f"{path} uses {error}, which this jgp lacks. Upgrade jgp.") from None
     except OtherParts as error:

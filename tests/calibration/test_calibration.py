@@ -171,3 +171,29 @@ def test_measurements_in_the_wrong_units_are_sampled_with_wider_errors():
     assert any("Check their units" in str(one.message) for one in caught)
     assert "times as large" in result.concerns[0]
     assert result.misfit == pytest.approx((498 / 0.02) ** 2, rel=0.2)
+
+
+def test_an_error_that_measurements_share_does_not_average_out(tmp_path):
+    depths, covariance = np.linspace(0.1, 0.9, 12), 0.01**2 * np.eye(12) + 0.05**2
+    emulator, observed = emulate(lambda a, b: b + np.sin(a)), 0.5 + np.sin(depths)
+    result = jgp.calibrate(emulator, observed, covariance=covariance, settings={"a": depths})
+    assert result.draws["b"].std() == pytest.approx(np.sqrt(0.05**2 + 0.01**2 / 12), rel=0.1)
+    result.save(tmp_path / "level.jgp")
+    again = jgp.load(tmp_path / "level.jgp")
+    assert repr(again) == repr(result)
+    assert_allclose(again.predict(count=16).samples, result.predict(count=16).samples)
+    for wrong, words in [(covariance[1:], "has shape"), (np.ones((12, 12)), "positive definite")]:
+        with pytest.raises(jgp.InputError, match=words):
+            jgp.calibrate(emulator, observed, covariance=wrong, settings={"a": depths})
+
+
+@pytest.mark.slow
+def test_draws_keep_to_a_region_and_to_where_runs_succeed():
+    y = np.where(X[:, 0] > 0.8, np.nan, X[:, 0] * (1 + X[:, 1]))
+    emulator = jgp.fit({"a": X[:, 0], "b": X[:, 1]}, y, "sqexp-emp", BOX, allow_failed=True)
+    region = jgp.inputs.Region(dict(zip("ab", BOX, strict=True)), "b < 0.6")
+    result = jgp.calibrate(emulator, 0.9, 0.03, bounds=region)
+    success = 1 - emulator.failure_probability(GRID)
+    prior = np.where((success > 0.5) & (GRID[:, 1] < 0.6), np.log(success.clip(0.5)), -np.inf)
+    assert_agrees(result.draws, prior - ((GRID[:, 0] * (1 + GRID[:, 1]) - 0.9) / 0.03) ** 2 / 2)
+    assert result.draws["b"].max() < 0.6

@@ -68,4 +68,4 @@ def test_the_tutorial_from_the_wheel(tmp_path):
     # The same key gives the same fit in this process.
     x, y = loaded.x, loaded.y
     here = jgp.fit(x[:30], y[:30], bounds=loaded.bounds).update(x[30:], y[30:])
-    np.testing.assert_array_equal(here.draws["theta"], loaded.draws["theta"])
+    np.testing.assert_array_equal(here.sampled.positions, loaded.sampled.positions)

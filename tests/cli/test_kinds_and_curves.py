@@ -146,3 +146,11 @@ def test_groups_are_left_out_together(run):
         ["time", "rate"],
         "leave-group-out",
     )
+
+
+def test_a_table_of_ranges_may_open_with_rows_that_have_no_number(run):
+    rows = ",,,,,depth > width", "metal,,,category,tin;lead,", "depth,0,1,,,", "width,0,1,,,"
+    Path("ranges.csv").write_text("\n".join(["name,low,high,kind,levels,condition", *rows]))
+    runs = read(run("design ranges.csv --runs 8"))
+    assert {*runs.metal} == {"tin", "lead"}
+    assert (runs.depth > runs.width).all()

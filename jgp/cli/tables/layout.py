@@ -56,7 +56,7 @@ def arrange(
     else:
         origin = f"the header on line {header.line}" if header else f"line {typical[0].line}"
 
-    runs = _runs_below(found.line if found else 0, content, typical[0])
+    runs = _runs_below(found.line if found else 0, content, typical[0], any_comments)
     if header:
         _refuse_other_headers(header, content, typical, source)
     used = {row.line for row in runs} | ({header.line} if header and not names else set())
@@ -99,9 +99,19 @@ def _numbered_header(row: Row, runs: list[Row]) -> Row | None:
     return row if counts and is_odd and runs[-1] is not row else None
 
 
-def _runs_below(line: int, rows: list[Row], typical: Row) -> list[Row]:
+def _runs_below(line: int, rows: list[Row], typical: Row, are_ranges: bool) -> list[Row]:
     below = [row for row in rows if row.line > line and not row.is_comment]
-    first = next(row.line for row in below if _is_like(row, typical) or not _describes(row))
+
+    def is_entry(row: Row) -> bool:
+        """Among ranges, a category or a condition leaves the numbers blank."""
+        numbers = (
+            cell for cell, own in zip(row.cells, typical.cells, strict=False) if is_number(own)
+        )
+        return are_ranges and len(row.cells) == len(typical.cells) and not any(numbers)
+
+    first = next(
+        row.line for row in below if _is_like(row, typical) or is_entry(row) or not _describes(row)
+    )
     # Joined files repeat what stands above their runs.
     heading = {tuple(row.cells) for row in rows if row.line < first and not _is_like(row, typical)}
     runs = [row for row in below if row.line >= first and tuple(row.cells) not in heading]

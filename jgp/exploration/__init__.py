@@ -1,0 +1,1 @@
+"""Designing, running and fitting in turn, within a budget of runs."""

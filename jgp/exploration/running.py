@@ -1,0 +1,86 @@
+"""Calling a simulator, one run at a time, here or in an executor's workers."""
+
+import contextlib
+import traceback
+from collections.abc import Callable, Generator, Mapping
+from concurrent.futures import Executor, as_completed
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from jgp.runtime.checks import as_floats
+from jgp.runtime.errors import InputError
+from jgp.runtime.names import Names, names_of, values_of
+
+Row: TypeAlias = np.ndarray | dict[str, np.ndarray]
+"""A design of one run."""
+Simulator: TypeAlias = Callable[..., object]
+
+USUAL_WORKERS = 4  # of an executor that does not tell
+
+
+class Client(Protocol):
+    """Dask's."""
+
+    def get_executor(self, *, pure: bool) -> Executor: ...
+
+    def nthreads(self) -> Mapping[str, int]: ...
+
+
+class Outcome(NamedTuple):
+    """A run's outputs and their names, or else no outputs and why it failed."""
+
+    y: Float[np.ndarray, " k"]
+    names: Names
+    failure: str = ""
+
+    @classmethod
+    def failed(cls, cause: str) -> "Outcome":
+        return cls(np.empty(0), None, cause)
+
+
+def as_executor(executor: Executor | Client | None) -> tuple[Executor | None, int]:
+    """With the number of runs that it makes at once."""
+    if executor is None:
+        return None, 1
+    if isinstance(executor, Executor):
+        return executor, getattr(executor, "_max_workers", USUAL_WORKERS)
+    if not hasattr(executor, "get_executor"):
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}."
+        )
+    return executor.get_executor(pure=False), sum(executor.nthreads().values()) or USUAL_WORKERS
+
+
+def outcomes(
+    simulator: Simulator, rows: Mapping[int, Row], executor: Executor | None
+) -> Generator[tuple[int, Outcome], None, None]:
+    """Each as soon as it is known. An error of the executor waits for the other runs."""
+    if executor is None:
+        yield from ((number, _run(simulator, row)) for number, row in rows.items())
+        return
+    with contextlib.ExitStack() as stack:
+        numbers = {}
+        for number, row in rows.items():
+            numbers[future := executor.submit(_run, simulator, row)] = number
+            stack.callback(future.cancel)
+        for future in as_completed(numbers):
+            if not future.cancelled() and future.exception() is None:
+                yield numbers[future], future.result()
+        for future in numbers:
+            future.result()
+
+
+def _run(simulator: Simulator, row: Row) -> Outcome:
+    try:
+        result = simulator(row)
+    except Exception as error:
+        return Outcome.failed("".join(traceback.format_exception_only(error)).strip())
+    try:
+        y = as_floats(values_of(result, "Its result"), "Its result").ravel()
+    except InputError as error:
+        return Outcome.failed(str(error))
+    if not np.isfinite(y).any():
+        return Outcome.failed(f"It gave {result!r:.80}.")
+    return Outcome(y, names_of(result))
