@@ -119,14 +119,14 @@ def test_text_is_a_category_whose_levels_share_their_runs():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*have not mixed:jgp.JgpWarning")
+@pytest.mark.filterwarnings("ignore:.*(have not mixed|are too narrow):jgp.JgpWarning")
 @pytest.mark.parametrize("limits", [(0, 1), (0, None)])
 def test_limits_are_respected_by_runs_that_lie_on_them_too(limits):
     def share(x):
         return np.clip(1.1 / (1 + np.exp(-9 * (x[:, 0] + 0.6 * x[:, 1] - 0.8))) - 0.1, 0, 1)
 
     new, coverages = jgp.design.sobol(256, SQUARE), []
-    for key in range(5):  # The coverage of one design varies by about 0.05.
+    for key in range(20):  # The coverage of one design varies by about 0.05.
         x = jgp.design.latin_hypercube(30, SQUARE, key=key)
         emulator = jgp.fit(x, share(x), bounds=SQUARE, limits=limits)
         prediction, validation = emulator.predict(new), emulator.validate(new, share(new))
