@@ -14,7 +14,7 @@ def load(tmp_path, monkeypatch, capsys):
     def load(text, *options, **files):
         for name, content in {"runs": text, **files}.items():
             Path(name).write_text(content, "utf-8")
-        runs, bounds = runs_to_fit(build_parser().parse_args(["fit", "runs", *options]))
+        runs, bounds, _ = runs_to_fit(build_parser().parse_args(["fit", "runs", *options]))
         return runs, bounds, capsys.readouterr().err
 
     return load
