@@ -136,7 +136,7 @@ LANDSCAPES = {
         lambda x: np.sum(x**4 - 16 * x**2 + 5 * x, axis=1) / 2, [(-5, 5)] * 3, 40, -117.49849711
     ),
 }
-TUNED_LANDSCAPES = 3
+TUNED_LANDSCAPES = 2
 
 
 def probabilities(names: Sequence[str], keys: range) -> None:
