@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -277,13 +277,14 @@ def _draw(one: JointEmulator, seed: int, count: int, quick: bool) -> Drawn:
     functions = JointFunctions.draw(one._predictor, key, count, quick)
 
     def drawn(x: Points, noise: Vector | None = None) -> Values:
-        return np.asarray(functions.outputs(x, None if noise is None else noise_key)[..., 0])  # type: ignore[arg-type]
+        own = None if noise is None else noise_key
+        return np.asarray(functions.outputs(cast(Array, x), own)[..., 0])
 
     return drawn
 
 
 def _predict(one: JointEmulator, x: Points, include_nugget: bool) -> Prediction:
-    return one._prediction(one._predictor.predict(x, include_nugget))[0]
+    return one._prediction(one._predictor.predict(cast(Array, x), include_nugget))[0]
 
 
 def fit_jointly(
