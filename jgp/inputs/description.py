@@ -29,6 +29,8 @@ def is_described(bounds: Any) -> bool:
 def as_kinds(entries: Any, names: Names = None, inputs: int | None = None) -> Kinds:
     """A kind for each entry of `bounds`, which are in the order of the inputs."""
     entries = [entries] if _is_kind(entries) else list(entries)
+    if inputs == 1 and len(entries) == 2 and np.ndim(entries[0]) == 0 and not is_described(entries):
+        entries = [entries]  # A lone input's (low, high) needs no list around it.
     if not entries or inputs not in (None, len(entries)):
         raise InputError(
             f"bounds has {len(entries)} entries, but there are {inputs or 'no'} inputs."

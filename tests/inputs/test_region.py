@@ -98,3 +98,10 @@ def test_what_cannot_honour_a_region_says_so():
     ):
         with pytest.raises(jgp.InputError, match="cannot honour"):
             call()
+
+
+def test_a_lone_inputs_range_needs_no_list_around_it():
+    x = np.linspace(0, 1, 6)
+    emulator = jgp.fit(x, np.sin(4 * x), "sqexp-emp", (0, 1))
+    added = design.augment(emulator, 2, bounds=(0.25, 0.75))
+    assert np.all(np.abs(added - 0.5) <= 0.25)
