@@ -92,9 +92,10 @@ def search(
         fresh[:GENERATION] = np.vstack([known, _offspring(known, random)])[:GENERATION]
     parents, marks = fresh[:0], np.empty((2, 0))
     for _ in range(1 + generations):
-        if len(fresh := fresh[region._holds(within_ends(kinds, fresh))]):
-            found = np.nan_to_num(score(within_ends(kinds, fresh)), nan=np.inf)
-            parents, marks = np.vstack([parents, fresh]), np.hstack([marks, found])
+        points = within_ends(kinds, fresh)
+        if (is_legal := region._holds(points)).any():
+            found = np.nan_to_num(score(points[is_legal]), nan=np.inf)
+            parents, marks = np.vstack([parents, fresh[is_legal]]), np.hstack([marks, found])
             best = np.unique(marks, axis=1, return_index=True)[1][:PARENTS]
             parents, marks = parents[best], marks[:, best]
         fresh = _offspring(parents, random)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jgp.design.box import Design
 from jgp.design.filling import MOST_CLUSTERED, POOL, filling
-from jgp.design.repeats import unused, without_repeats
+from jgp.design.repeats import unused, unused_rows, without_repeats
 from jgp.inputs.description import (
     is_described,
     probabilities_of,
@@ -102,9 +102,9 @@ def _in_region(
         unit = region._probabilities(
             max(POOL * min(count, MOST_CLUSTERED), 4 * count, 1024), random
         )
-    unit = unit[region._holds(within_ends(kinds, unit))]
-    firsts = np.unique(np.vstack([old, within_ends(kinds, unit)]), axis=0, return_index=True)[1]
-    unit = unit[np.sort(firsts[firsts >= len(old)]) - len(old)]
+    points = within_ends(kinds, unit)
+    is_legal = region._holds(points)
+    unit = unit[is_legal][unused_rows(points[is_legal], old)]
     if len(unit) < count:
         raise InputError(f"n is {count}, but only {len(unit)} new points lie in the region.")
     if name == "entropy":

@@ -89,5 +89,9 @@ def _balanced(cells: Cells, before: Cells, fixed: int) -> Cells:
 
 def unused(points: Design, old: Design) -> Float[np.ndarray, "m d"]:
     """The points, less those that repeat an old run or an earlier point."""
+    return points[unused_rows(points, old)]
+
+
+def unused_rows(points: Design, old: Design) -> Int[np.ndarray, " m"]:
     firsts = np.sort(np.unique(np.vstack([old, points]), axis=0, return_index=True)[1])
-    return points[firsts[firsts >= len(old)] - len(old)]
+    return firsts[firsts >= len(old)] - len(old)

@@ -187,7 +187,7 @@ class Emulator(Fitted):
             raise InputError("Give bounds or a distribution, not both.")
         if self.options.conditions or isinstance(bounds, Region):
             self.require_concrete("integrate over a Region")
-            return questions.integrator(self, bounds, distribution)(self._subject())
+            return questions.integral(self, bounds, distribution)
         if distribution is None and self.options.kinds is None and not is_described(bounds):
             ends = self.mixture.runs.domain.bounds if bounds is None else self.as_bounds(bounds)
             self.as_points(ends.T, "bounds")

@@ -63,24 +63,19 @@ def propagator(
     return lambda subject: Propagation(subject, *own, functools.partial(described, first))
 
 
-def integrator(
-    first: Fitted, bounds: Ranges | Region | None, distribution: Laws | None
-) -> Callable[[Subject], Integral]:
+def integral(fitted: Fitted, bounds: Ranges | Region | None, distribution: Laws | None) -> Integral:
     """A region is no product of ranges, so its integrals are those of drawn functions."""
-    region = first._region(bounds, distribution)
+    region = fitted._region(bounds, distribution)
     volume, error = 1.0, 0.0
     if all(type(kind) is Range for kind in region._kinds):
         volume = region.share * np.prod(np.diff(box_of(region._kinds)))
         error = share_error(region) / region.share
-    propagate = propagator(first, bounds, distribution, None, True, 0)
-
-    def integrate(subject: Subject) -> Integral:
-        mean = propagate(subject._replace(failures=None)).mean
-        scale = np.hypot(mean.std_error, error * mean.mean)
-        failed = float(subject.risk(region._sample(2048, 0)).mean())
-        return Integral(jax.device_put(volume), plain_posterior(mean.mean, scale), failed)
-
-    return integrate
+    subject = subject_of(fitted)
+    propagate = propagator(fitted, bounds, distribution, None, True, 0)
+    mean = propagate(subject._replace(failures=None)).mean
+    scale = np.hypot(mean.std_error, error * mean.mean)
+    failed = float(subject.risk(region._sample(2048, 0)).mean())
+    return Integral(jax.device_put(volume), plain_posterior(mean.mean, scale), failed)
 
 
 def require_independent(first: Fitted) -> None:
