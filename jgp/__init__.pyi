@@ -19,8 +19,8 @@ from .analysis.validation import Validation as Validation
 from .calibration.calibrating import calibrate as calibrate
 from .calibration.result import Calibration as Calibration
 from .emulator.emulator import Emulator as Emulator
+from .emulator.fit import fit as fit
 from .emulator.joint import JointEmulator as JointEmulator
-from .emulator.making import fit as fit
 from .emulator.paths import Paths as Paths
 from .emulator.presets import PRESETS as PRESETS
 from .emulator.several import Emulators as Emulators

@@ -6,7 +6,7 @@ from typing import Any
 
 from jgp.calibration.result import Calibration
 from jgp.emulator.emulator import Emulator
-from jgp.emulator.making import load_with
+from jgp.emulator.fit import load_with
 from jgp.runtime.precision import in_float64
 
 

@@ -12,7 +12,7 @@ except ImportError as error:
     advice = "jgp.Regressor needs scikit-learn 1.6 or later: pip install 'jgp[sklearn]'."
     raise type(error)(advice, name=error.name) from error
 
-from jgp.emulator.making import fit
+from jgp.emulator.fit import fit
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):

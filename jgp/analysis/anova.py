@@ -48,7 +48,7 @@ def decompose(
         lines = (link.clip(link.around(lines, spread).inverse(lines)) - link.centre) / link.scale
     inputs, line_means = len(grid), _mean(lines, masses)
     varying = lines - line_means[..., None]
-    is_level = isinstance(runs.trend, ConstantTrend | KnownMean) and not runs.has_terms
+    is_level = isinstance(runs.trend, ConstantTrend | KnownMean)
     if separable := type(link) is Link and is_level:
         main, pairs = _exact_effects(path, masses)
         pairwise = jnp.einsum("jkba,ja,kb->jk", pairs**2, masses, masses)

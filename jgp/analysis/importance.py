@@ -1,6 +1,6 @@
 """A quick estimate of the total Sobol' indices, for a summary. `sensitivity` is the careful one."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -15,25 +15,33 @@ COMPONENTS = 4  # of the mixture: more change the shares less than the points' o
 WORK = 2**28  # about a second, counted in one-dimensional correlations
 
 
-def total_shares(predictor: Predictor, kinds: Kinds) -> Float[np.ndarray, " d"]:
+def total_shares(
+    predictors: Sequence[Predictor], kinds: Kinds, patterns: Float[np.ndarray, "q k"] | None = None
+) -> Float[np.ndarray, " d"]:
     """Jansen's estimate for the predicted median, under the inputs' own measure.
 
-    The shares are NaN if it does not vary.
+    Several predictors are of the scores of these `patterns`, whose variances are summed. The shares
+    are NaN if nothing varies.
     """
     from scipy.stats import qmc  # Slow to import.
 
-    mixture = predictor.thinned(COMPONENTS if len(predictor.runs.x) <= 1024 else 1).mixture
-    runs, inputs = mixture.runs.x.shape
-    each = (inputs + 2) * len(mixture.weights) * runs * inputs
+    draws = COMPONENTS if len(predictors) == 1 and len(predictors[0].runs.x) <= 1024 else 1
+    mixtures = [one.thinned(draws).mixture for one in predictors]
+    runs, inputs = mixtures[0].runs.x.shape
+    each = (inputs + 2) * len(mixtures[0].weights) * runs * inputs
     if inputs > MOST_INPUTS or 2**6 * each > 16 * WORK:
         raise InputError("There are too many runs and inputs to be quick. Ask for the sensitivity.")
     doublings = int(np.clip(np.log2(WORK / each), 6, 10))
     unit = qmc.Sobol(2 * inputs, rng=0).random_base2(doublings)
     first, second = (at_probabilities(kinds, half) for half in np.split(unit, 2, axis=1))
     mixed = np.where(np.eye(inputs, dtype=bool)[:, None], second, first)
-    points: Any = np.concatenate([first, second, *mixed])
-    means = (pointwise.medians(mixture, points) @ mixture.weights).reshape(inputs + 2, -1)
-    if not np.ptp(means) > 1e-12 * np.max(np.abs(means)):
+    points = np.concatenate([first, second, *mixed])
+    means = np.column_stack([pointwise.medians(one, points) @ one.weights for one in mixtures])
+    if patterns is not None:
+        means = means @ np.linalg.qr(patterns.T, "r").T
+    if not np.ptp(means, axis=0).max() > 1e-12 * np.max(np.abs(means)):
         return np.full(inputs, np.nan)
-    means = (means - means[0, 0]) / np.ptp(means)  # so that no square overflows
-    return np.minimum(np.mean((means[2:] - means[0]) ** 2, axis=1) / (2 * np.var(means)), 1.0)
+    means = (means - means[0]) / np.ptp(means, axis=0).max()  # so that no square overflows
+    lines = means.reshape(inputs + 2, len(first), -1)
+    squares = np.mean((lines[2:] - lines[0]) ** 2, axis=1).sum(axis=1)
+    return np.minimum(squares / (2 * np.var(means, axis=0).sum()), 1.0)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jgp.inputs.description import Kinds, at_probabilities, rule_of
 from jgp.kernels.integrals import Box, Rule, open_rule
 from jgp.model.domain import Domain
-from jgp.model.links import Link
+from jgp.model.links import LimitedLink, Link
 from jgp.prediction.averages import sobol_probabilities
 from jgp.prediction.joint import student
 from jgp.prediction.marginals import Marginals
@@ -99,9 +99,12 @@ def expectation(predictor: Predictor, kinds: Kinds) -> Integral:
     return Integral(volume, predictor.average(*measure))
 
 
-def plain_posterior(location: ArrayLike, scale: ArrayLike) -> Marginals:
+def plain_posterior(
+    location: ArrayLike, scale: ArrayLike, limits: Float[Array, " 2"] | None = None
+) -> Marginals:
     """One Student t, for an integral that is known only by a value and its error."""
     library, link = library_for(location, scale), Link(np.zeros(()), np.ones(()))  # type: ignore[arg-type]
+    link = link if limits is None else LimitedLink(link.centre, link.scale, *limits)
     tables = (library.reshape(own, (1, 1)) for own in (location, scale, 1.0))
     location, scale, weights = tables
     return Marginals(location, scale, weights, link, student())

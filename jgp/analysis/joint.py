@@ -33,7 +33,7 @@ Result = TypeVar("Result")
 MOST_POOLED = 1024  # outputs, at even steps, that stand for the whole in a validation
 MOST_PATTERNS = 32
 # A suspect run's error is this many times a large usual one, the spread, and what was expected.
-APART, MATERIAL, SURPRISE = 3.0, 0.5, 4.0
+APART, MATERIAL, OUTLYING = 3.0, 0.5, 4.0
 WILD = 20.0  # times as far from an output's median as its other runs
 
 
@@ -106,8 +106,8 @@ class JointValidation(_ByOutput[Validation]):
         least = max(
             APART * np.quantile(errors, 0.85), MATERIAL * np.linalg.norm(observed, axis=1).mean()
         )
-        surprising = errors > SURPRISE * np.linalg.norm(scale, axis=1)
-        suspects = self.rows[(errors > least) & surprising | self._wild.any(axis=1)][:MOST_SUSPECTS]
+        outlying = errors > OUTLYING * np.linalg.norm(scale, axis=1)
+        suspects = self.rows[(errors > least) & outlying | self._wild.any(axis=1)][:MOST_SUSPECTS]
         counts = round(self.coverage * len(errors)), len(errors)
         return Findings(self.normalised_rmse * (len(errors) >= 5), self.level, *counts, suspects)
 
@@ -119,6 +119,10 @@ class JointValidation(_ByOutput[Validation]):
     @property
     def concerns(self) -> tuple[str, ...]:
         """Each reason to doubt the emulator, in words, with its remedy."""
+        return (*self.findings.advice(), *self._wild_concern, *filter(None, [self._limitation]))
+
+    @property
+    def _wild_concern(self) -> tuple[str, ...]:
         cells = [
             f"{self._names[output]!r} is {self.observed[row, output]:g} at row {self.rows[row]}"
             for row, output in np.argwhere(self._wild)[:3]
@@ -127,8 +131,7 @@ class JointValidation(_ByOutput[Validation]):
         wild = (
             f"Single values disagree with the rest, and can ruin their output: {', '.join(cells)}"
         )
-        others = f"{wild}{more}." * bool(cells), self._limitation
-        return (*self.findings.advice(), *filter(None, others))
+        return (f"{wild}{more}.",) * bool(cells)
 
     @functools.cached_property
     def _wild(self) -> Bool[np.ndarray, "m k"]:
@@ -144,7 +147,7 @@ class JointValidation(_ByOutput[Validation]):
         gross = gaps > WILD * np.maximum(rest, np.minimum(beside, rest.max()))
         over_spread = self._scales._replace(centre=0 * self._scales.centre).standardise
         errors = np.abs(over_spread(observed - self.prediction.location))
-        least = np.maximum(MATERIAL, SURPRISE * over_spread(self.prediction.scale))
+        least = np.maximum(MATERIAL, OUTLYING * over_spread(self.prediction.scale))
         unlike = errors > APART * np.maximum(*_surroundings(errors, APART))
         return (gross & (rest > 0)) | (unlike & (errors > least))
 

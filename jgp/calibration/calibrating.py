@@ -11,7 +11,7 @@ from scipy.special import chdtrc, ndtr
 
 from jgp.calibration import modes
 from jgp.calibration.measurements import as_measurements
-from jgp.calibration.posing import Problem, pose
+from jgp.calibration.problem import Problem, pose
 from jgp.calibration.result import Calibration, Peak
 from jgp.calibration.target import SCORES, Target
 from jgp.emulator.emulator import Emulator

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.linalg import solve_triangular
 
 from jgp.calibration.measurements import Measurements, as_settings
-from jgp.calibration.posing import Posed, Problem, pose, unit_settings
+from jgp.calibration.problem import Posed, Problem, pose, unit_settings
 from jgp.calibration.target import Target
 from jgp.emulator import saving
 from jgp.emulator.export import from_groups

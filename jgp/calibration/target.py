@@ -172,7 +172,7 @@ class Target(eqx.Module):
 
     def _moments(self, mixture: Mixture, points: Points) -> tuple[Float[Array, " S"], Array]:
         """An output's mean and covariance. Two nodes carry each draw through its transform."""
-        include_nugget = self.include_nugget | mixture.nugget_is_error()
+        include_nugget = self.include_nugget | mixture.counts_nugget(False)
         location, scale = mixture.predict(points, include_nugget)
         scale *= jnp.sqrt(jnp.minimum(mixture.student.variance, 3.0))
         link = mixture.components.link.around(location, scale)

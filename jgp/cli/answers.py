@@ -4,6 +4,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
+from jgp.analysis.joint import JointValidation
 from jgp.analysis.validation import Validation
 from jgp.cli import loading, records
 from jgp.cli.destinations import save_somewhere
@@ -32,8 +33,11 @@ def answer_fit(make: Callable[[], Any], places: Places, options: Namespace) -> N
                 evidence = evidence._replace(validation=again)
             checked.append((one, evidence))
     try:
-        if joint:
-            _print_whole(joint, repr(fitted).partition("\n")[0], terms, options)
+        if joint and options.json:
+            verdict = judge(*fitted._as_one(joint), terms)
+            print_json(_whole_record(joint, terms) | {"verdict": verdict._asdict()})
+        elif joint:
+            print(fitted._summary(joint, terms))
         elif options.json:
             results = {}
             for one, evidence in checked:
@@ -45,7 +49,8 @@ def answer_fit(make: Callable[[], Any], places: Places, options: Namespace) -> N
         else:
             print("\n\n".join(summarise(one, evidence, terms) for one, evidence in checked))
         if options.report:
-            write_report(options, [(one, own.validation) for one, own in checked], terms)
+            pages = [(fitted, joint)] if joint else [(one, own.validation) for one, own in checked]
+            write_report(options, pages, terms)
     finally:
         if unsaved:
             raise InputError(unsaved)
@@ -53,9 +58,7 @@ def answer_fit(make: Callable[[], Any], places: Places, options: Namespace) -> N
 
 def answer_validation(emulators: Any, checked: Any, places: Places, options: Namespace) -> None:
     terms = _terms(places)
-    if isinstance(emulators, JointEmulator) and not options.output:
-        _print_whole(checked, "", terms, options)
-        return
+    is_joint = isinstance(emulators, JointEmulator)
 
     def record(validation: Validation) -> dict[str, Any]:
         return {**records.validation_record(validation), "concerns": concerns_of(validation, terms)}
@@ -63,18 +66,24 @@ def answer_validation(emulators: Any, checked: Any, places: Places, options: Nam
     def text(validation: Validation) -> str:
         return "\n".join([*figures(validation), *concerns_of(validation, terms)])
 
-    print_results(checked, record, text, options.json)
-    if options.report:
-        write_report(options, list(zip(emulators, checked.values(), strict=True)), terms)
-
-
-def _print_whole(validation: Any, title: str, terms: Terms, options: Namespace) -> None:
-    concerns = concerns_of(validation, terms)
-    if options.json:
-        names = "method", "level", "normalised_rmse", "coverage"
-        print_json({name: getattr(validation, name) for name in names} | {"concerns": concerns})
+    if not is_joint or options.output:
+        print_results(checked, record, text, options.json)
+    elif options.json:
+        print_json(_whole_record(checked, terms))
     else:
-        print("\n".join([*[title] * bool(title), repr(validation).partition("\n")[0], *concerns]))
+        print("\n".join([repr(checked).partition("\n")[0], *concerns_of(checked, terms)]))
+    if options.report:
+        pages = (
+            [(emulators, checked)] if is_joint else zip(emulators, checked.values(), strict=True)
+        )
+        write_report(options, list(pages), terms)
+
+
+def _whole_record(validation: JointValidation, terms: Terms) -> dict[str, object]:
+    names = "method", "level", "normalised_rmse", "coverage"
+    return {name: getattr(validation, name) for name in names} | {
+        "concerns": concerns_of(validation, terms)
+    }
 
 
 def _terms(places: Places) -> Terms:

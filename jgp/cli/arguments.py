@@ -83,6 +83,10 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
         "help": "what the outputs keep within, as in 0,1; leave a side blank if it is open",
     },
     "--joint": {"action": "store_true", "help": "fit the outputs together, as a curve or a field"},
+    "--noise": {
+        "choices": ("yes", "no"),
+        "help": "whether two runs at one point may differ (default: the fit decides)",
+    },
     "--std": {
         "type": _POSITIVE,
         "help": "the noise of the measurements, where the table gives none",
@@ -177,7 +181,7 @@ _COMMANDS = {
     "fit": (
         "fit an emulator to a table of runs",
         f"table results? --output --inputs --ignore --groups --ranges --limits --allow-failed "
-        f"--preset --joint --save {_OF_RUNS}",
+        f"--preset --joint --noise --save {_OF_RUNS}",
     ),
     "update": (
         "add runs to an emulator",

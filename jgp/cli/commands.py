@@ -65,7 +65,7 @@ def fit(options: Namespace) -> None:
     settings["allow_failed"] = options.allow_failed
     settings["joint"] = options.joint
     settings["groups"] = options.groups and [own or None for own in table.cells(options.groups)]
-    _require_separate(options.joint, options)
+    settings["noise"] = options.noise and options.noise == "yes"
     from jgp.cli.answers import answer_fit
 
     levels = {name: jgp.inputs.Category(list(own)) for name, own in table.levels.items()}
@@ -81,7 +81,6 @@ def update(options: Namespace) -> None:
 
     check_destinations(options, options.table, options.results)  # --save may replace the emulator
     saved = loading.load_emulator(options.emulator)
-    _require_separate(isinstance(saved, jgp.JointEmulator), options)
     runs = runs_for(options, loading.together(saved))
     # A table that has grown holds the old runs too.
     new = ~_known(runs, saved.x, saved.y) | options.all_rows
@@ -146,10 +145,12 @@ def validate(options: Namespace) -> None:
         raise InputError("--where needs a table of held-out runs.")
     check_destinations(options, options.table, options.results, options.emulator)
     emulators = open_emulators(options.emulator, options.output)
-    _require_separate(is_joint := isinstance(emulators, jgp.JointEmulator), options)
+    is_joint = isinstance(emulators, jgp.JointEmulator)
     runs = _held_out(emulators, options) if options.table else None
     places = Places(runs and runs.table)
-    settings = {"level": options.level} | ({} if is_joint else {"key": options.key})
+    settings = {"level": options.level} | (
+        {} if is_joint and not options.folds else {"key": options.key}
+    )
     with places.in_messages() as said:
         if runs:
             checked = emulators.validate(np.column_stack([*runs.x.values()]), runs.y, **settings)
@@ -231,12 +232,6 @@ def calibrate(options: Namespace) -> None:
         write_pairs(options.report, result)
     if unsaved:
         raise InputError(unsaved)
-
-
-def _require_separate(is_joint: bool, options: Namespace) -> None:
-    for flag in ("report", "folds") if is_joint else ():
-        if getattr(options, flag, None):
-            raise InputError(f"--{flag} is for outputs that are fitted one by one, not jointly.")
 
 
 def _known(runs: Runs, x: Any, y: Any) -> Bool[np.ndarray, " runs"]:

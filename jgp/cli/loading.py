@@ -96,7 +96,7 @@ def together(fitted: Any) -> Any:
 
 def load_emulator(path: str) -> Any:
     """That of a saved calibration serves too."""
-    from jgp.emulator.making import load_with  # It loads JAX.
+    from jgp.emulator.fit import load_with  # It loads JAX.
 
     return load_with(path, None, lambda emulator, _: emulator)
 

@@ -23,6 +23,7 @@ def fit_record(emulator: Any, evidence: Any, verdict: Any) -> dict[str, Any]:
             name: dict(zip(names, values, strict=True)) if values.ndim else values
             for name, values in parameter_medians(emulator).items()
         },
+        "selection": [one._asdict() for one in emulator.selection],
         "noise_std": noise_range(emulator),
         "diagnostics": {"status": emulator.diagnostics.status.name, **diagnostics},
         "validation": evidence.validation and validation_record(evidence.validation),

@@ -51,7 +51,7 @@ def write_report(options: Namespace, checked: list[tuple[Any, Any]], terms: Any)
 
     def draw(figure: Any, emulator: Any, validation: Any) -> Any:
         sensitivity = None
-        if not emulator.options.conditions:
+        if not getattr(emulator, "_first", emulator).options.conditions:
             sensitivity = emulator.sensitivity(level=options.level, key=options.key)
         return draw_report(emulator, validation, sensitivity, figure, terms)
 

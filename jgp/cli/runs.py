@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Float
 
 import jgp
-from jgp.cli import doubts
 from jgp.cli.loading import column_list, filtered, kinds_of, named_columns, open_table
 from jgp.cli.ranges import open_ranges
 from jgp.cli.streams import gathered_notes, tell
@@ -19,6 +18,7 @@ from jgp.cli.tables.failures import failed_outputs
 from jgp.cli.tables.names import listed
 from jgp.cli.tables.roles import reason_to_leave_out
 from jgp.cli.tables.summaries import find_summaries
+from jgp.cli.warnings import about_inputs, about_runs
 from jgp.runtime.cells import is_number
 from jgp.runtime.errors import InputError
 
@@ -58,7 +58,7 @@ def runs_to_fit(options: Namespace) -> tuple[Runs, list[Any] | None, list[str]]:
                 raise InputError(f"{options.ranges} has no range for the input {name!r}.")
         runs = _stated(table, inputs, outputs, notes)
         if not (named or given):
-            notes += doubts.about_inputs(table, runs.x, outputs)
+            notes += about_inputs(table, runs.x, outputs)
     return runs, [ranges[name] for name in inputs] if given else None, conditions
 
 
@@ -203,7 +203,7 @@ def _stated(table: Table, inputs: Sequence[str], outputs: Sequence[str], notes: 
         + f" Left out: {listed(unused)}."
         * bool(unused)
     )
-    notes += doubts.about_runs(table, x, y, unused)
+    notes += about_runs(table, x, y, unused)
     return Runs(table, x, y)
 
 

@@ -1,5 +1,6 @@
 """Batch-sequential design: the next runs for a fitted emulator."""
 
+import collections
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jgp.analysis.subject import Constraints
+from jgp.design import lookahead
 from jgp.design.aims import AIMED_SEPARATION, Goal, aimed
 from jgp.design.box import Bounds, Design, from_unit
 from jgp.design.criteria import Scalar, Sites
+from jgp.design.lookahead import Draw, Lookahead
 from jgp.design.optimal import begin_at, move, sites_of
-from jgp.design.outlook import Draw, Outlook
 from jgp.design.regular import unit_sobol
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.joint import JointEmulator
@@ -23,7 +25,7 @@ from jgp.emulator.several import Emulators
 from jgp.inputs.description import at_probabilities, box_of, is_described
 from jgp.inputs.region import Ranges, without_conditions
 from jgp.model.domain import Domain
-from jgp.runtime.batching import member, pad_rows, stacked
+from jgp.runtime.batching import layout, member, pad_rows, stacked
 from jgp.runtime.checks import KeyLike, as_count, as_floats, generator
 from jgp.runtime.compiling import ahead, hot_jit
 from jgp.runtime.errors import InputError
@@ -115,17 +117,19 @@ def augment(
     if any(one._failures is not None for one in members):
         pool, movable = _likely_to_run(members, pool, count), False
         reference = None if reference is None else _likely_to_run(members, reference, 1)
-    if first.mixture.surprise is not None:  # A local variance knows best where the doubt lies.
+    if any(
+        one.mixture.local_variance for one in members
+    ):  # A local variance knows best where the doubt lies.
         pool, movable = _least_sure(members, pool, max(SHORTLIST, 4 * count)), False
         reference = None if reference is None else pool
     most = MOST_COVARIANCES // (len(pool) * size * len(members))
     chosen = _thinned(members, pool, max(1, min(as_count(draws, "draws"), most)))
 
     def choose() -> tuple[Int[np.ndarray, " count"], Sites | None]:
-        outlook, picks = _choose(chosen, region, reference, pool, old, gap, count)
+        outputs, picks = _choose(chosen, region, reference, pool, old, gap, count)
         picks = np.asarray(picks)
         wanted = movable and picks.min() >= 0
-        return picks, _refine(outlook, region, pool[picks], old, gap) if wanted else None
+        return picks, _refine(outputs, region, pool[picks], old, gap) if wanted else None
 
     picks, moved = ahead(choose)
     if picks.min() < 0:
@@ -195,36 +199,41 @@ def _likely_to_run(members: Sequence[Emulator], points: Design, least: int) -> D
 
 def _least_sure(members: Sequence[Emulator], pool: Any, count: int) -> Design:
     """The points of the pool with the greatest variance, each output's relative to its spread."""
-    doubts: Any = sum(
+    variances = sum(
         (one._predictor.predict(pool, False).std / np.asarray(one.mixture.runs.scale)) ** 2
         for one in members
     )
     distinct = np.unique(pool, return_index=True, axis=0)[1]
-    return pool[distinct[np.argsort(-np.asarray(doubts)[distinct])[:count]]]
+    return pool[distinct[np.argsort(-np.asarray(variances)[distinct])[:count]]]
 
 
-def _thinned(members: Sequence[Emulator], pool: Any, count: int) -> Draw:
-    """Up to `count` of each output's components, which have equal weights, evenly spaced."""
-    draws = []
+def _thinned(members: Sequence[Emulator], pool: Any, count: int) -> list[Draw]:
+    """Up to `count` of each output's components, which have equal weights, evenly spaced.
+
+    Those whose models have the same form are stacked.
+    """
+    draws = collections.defaultdict(list)
     for mixture in jax.device_get([one._predictor.near(pool) for one in members]):
         total = len(mixture.weights)
         kept = min(count, total)
         indices = (2 * np.arange(kept) + 1) * total // (2 * kept)
-        draws += [Draw(mixture.runs, member(mixture.components, index)) for index in indices]
-    return stacked(draws)
+        own = [Draw(mixture.runs, member(mixture.components, index)) for index in indices]
+        draws[layout(own[0])] += own
+    return list(map(stacked, draws.values()))
 
 
 @functools.partial(hot_jit, static=("count",))
 def _choose(
-    draws: Draw,
+    draws: list[Draw],
     region: Boxes,
     reference: Sites | None,
     pool: Float[Array, "C d"],
     old: Float[Array, "N d"],
     gap: Scalar,
     count: int,
-) -> tuple[Outlook, Int[Array, " count"]]:
-    outlook = Outlook.of(draws, None if reference is None else region.fitted.to_unit(reference))
+) -> tuple[list[Lookahead], Int[Array, " count"]]:
+    sites = None if reference is None else region.fitted.to_unit(reference)
+    outputs = [Lookahead.of(own, sites) for own in draws]
     unit = region.box.to_unit(pool)
 
     def clear_of(site: Float[Array, " d"]) -> Bool[Array, " C"]:
@@ -232,13 +241,15 @@ def _choose(
 
     others = region.box.to_unit(old)
     free = jax.lax.map(lambda site: jnp.min(jnp.sum((others - site) ** 2, axis=1)) >= gap**2, unit)
-    picks = outlook.choose(region.fitted.to_unit(pool), free, count, lambda at: clear_of(unit[at]))
-    return outlook, picks
+    picks = lookahead.choose(
+        outputs, region.fitted.to_unit(pool), free, count, lambda at: clear_of(unit[at])
+    )
+    return outputs, picks
 
 
 @hot_jit
 def _refine(
-    outlook: Outlook,
+    outputs: list[Lookahead],
     region: Boxes,
     new: Float[Array, "n d"],
     old: Float[Array, "N d"],
@@ -252,7 +263,7 @@ def _refine(
         differences = unit[:, None] - jnp.vstack([unit, others])
         squares = jnp.sum(differences**2, axis=2, where=region.box.active)
         apart = jnp.all((squares >= gap**2) | jnp.eye(len(unit), squares.shape[1], dtype=bool))
-        return jnp.where(apart, outlook.loss(region.to_fitted(unit)), jnp.inf)
+        return jnp.where(apart, lookahead.loss(outputs, region.to_fitted(unit)), jnp.inf)
 
     search = move(loss, begin_at(start), inputs, EVALUATIONS, 1e-4)
     return jnp.where(jnp.isfinite(search.value), sites_of(search.position, inputs), start)

@@ -39,11 +39,10 @@ class Emulator(Fitted):
     def predict(self, x: ArrayLike, *, include_nugget: bool = True) -> Prediction:
         """The distribution of the output at each row of x.
 
-        With `include_nugget=False` it is that of the smooth surface, not of a new run, unless the
-        nugget of many runs may hold what that surface misses. Known noise variances belong to
-        their runs, and are never included.
+        With `include_nugget=False` the noise is left out, so it is that of the mean of many runs.
+        Known noise variances belong to their runs, and are never included.
         """
-        return self._predictor.predict(self.as_points(x), self._counts_nugget(include_nugget))
+        return self._predictor.predict(self.as_points(x), include_nugget)
 
     @public_arrays
     def sample(
@@ -53,21 +52,18 @@ class Emulator(Fitted):
         points, count = self.as_points(x), as_count(count, "count")
         if len(points) > MOST_JOINT:
             key, noise_key = jax.random.split(as_key(key))
-            functions = self._functions(key, count, include_nugget)
+            functions = self._functions(key, count)
             return functions.outputs(points, noise_key if include_nugget else None)
-        return self._predictor.sample(
-            as_key(key), points, count, self._counts_nugget(include_nugget)
-        )
+        return self._predictor.sample(as_key(key), points, count, include_nugget)
 
     @in_float64
     def paths(self, key: KeyLike, count: int = 1) -> Paths:
         """Functions drawn from the posterior, which can be called anywhere, and differentiated."""
         return Paths(self._inputs, self._functions(as_key(key), count))
 
-    def _functions(self, key: PRNGKeyArray, count: int, include_nugget: bool = False) -> Functions:
+    def _functions(self, key: PRNGKeyArray, count: int) -> Functions:
         self.require_single()
-        missed = False if include_nugget else self._counts_nugget(False)
-        return Functions.draw(self._predictor, key, as_count(count, "count"), missed)
+        return Functions.draw(self._predictor, key, as_count(count, "count"))
 
     @in_float64
     def surrogate(self) -> Surrogate:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jgp.analysis.integration import RULE
+from jgp.emulator.selection import Comparison, comparisons
 from jgp.inference import Diagnostics, Draws, Inference
 from jgp.inference.diagnostics import FATAL
 from jgp.inputs.description import Kinds, as_kinds, column_name, read_points, rule_of
@@ -18,14 +19,17 @@ from jgp.inputs.kinds import Category, Kind, Range
 from jgp.inputs.region import Ranges, Region, numbered, without_conditions
 from jgp.inputs.times import Units, counted_bounds, counted_points
 from jgp.model.domain import Domain
+from jgp.model.heteroscedastic import Heteroscedastic
+from jgp.model.legacy import Extension, extended
 from jgp.model.model import Model
+from jgp.model.posterior import Posterior
 from jgp.model.preparation import as_runs
 from jgp.model.replicates import Sites
+from jgp.prediction.building import Parameters, Recalibration
 from jgp.prediction.exact import Exact
 from jgp.prediction.local import Local
 from jgp.prediction.mixture import Mixture
 from jgp.runtime.checks import as_bounds, as_floats
-from jgp.runtime.compiling import cold_jit
 from jgp.runtime.errors import FitError, InputError, warn
 from jgp.runtime.modules import Module
 from jgp.runtime.names import Names, by_input, values_of
@@ -35,18 +39,18 @@ from jgp.runtime.settings import Settings
 
 FAR = 1.0  # ranges outside the bounds, from where a point is more likely a slip than a question
 
-_nugget_is_error = cold_jit(Mixture.nugget_is_error)
-
 
 class Origin(Module):
-    """The model and the runs, as the user gave them.
+    """The model and the runs as the user gave them, and what a fit chose beside its draws.
 
     Attributes:
         limits: the floor and the ceiling that the fit found, or ±∞, if its model looks for them.
         padding: the row from which exact repeats never count, even if the runs are stochastic.
-        degrees, unevenness, spline, ridge: what the fit found, if anything, as `Runs` has them.
+        noise_weights: those of `Heteroscedastic` noise.
         groups: for each run, the number of the group that the user put it in.
         discrepancy: the fields of a `Discrepancy`, if the design left the box untested.
+        tried, candidates: the record of model selection, and the names that it points to.
+        rows: in the place of `capacity`, the rows to pad to even if that changes the method.
     """
 
     model: Model
@@ -56,18 +60,31 @@ class Origin(Module):
     noise_variance: Float[Array, "*n"] | None
     limits: Float[Array, " 2"] | None = None
     padding: int | None = None
-    degrees: Int[Array, "terms d"] | None = None
-    unevenness: Float[Array, " features"] | None = None
-    spline: Float[Array, "2 knots"] | None = None
-    ridge: Float[Array, " d+2"] | None = None
+    noise_weights: Float[Array, " features"] | None = None
     groups: Int[np.ndarray, " n"] | None = None
     discrepancy: tuple[Float[np.ndarray | Array, "..."], ...] | None = None
+    recalibration: Recalibration | None = None
+    tried: Float[Array, "fits 4"] | None = None
+    candidates: tuple[str, ...] = eqx.field(default=(), static=True)
+    rows: int | None = eqx.field(default=None, static=True)
+    extension: Extension | None = eqx.field(default=None, static=True)
 
-    @property
-    def found(self) -> dict[str, Any]:
-        """The arguments of `Posterior.shaped`."""
-        names = "limits", "degrees", "unevenness", "spline", "ridge"
-        return {name: getattr(self, name) for name in names}
+    def choosing(self, posterior: Posterior) -> "Origin":
+        """With the limits and the noise of a selected model."""
+        noise = posterior.model._noise
+        limits, weights = on_host((posterior.runs.limits, noise and noise._weights))
+        return dataclasses.replace(self, limits=limits, noise_weights=weights)
+
+    def chosen(self, posterior: Posterior) -> Posterior:
+        """The posterior of the selected model, from that of the model as given."""
+        model, weights = posterior.model, self.noise_weights
+        if self.limits is not None:
+            posterior = posterior.within(self.limits)
+        if weights is not None and (is_traced(weights) or np.any(weights)):
+            model = dataclasses.replace(model, _noise=Heteroscedastic(weights))
+        if self.extension is not None:
+            model = extended(model, self.extension)
+        return posterior if model is posterior.model else posterior.with_model(model)
 
 
 class Options(Settings):
@@ -85,6 +102,7 @@ class Options(Settings):
     by_name: bool = False
     time_units: Units = None
     conditions: tuple[str, ...] = ()
+    noise: bool | None = None
 
 
 class Inputs(Module):
@@ -156,7 +174,7 @@ class Fitted(Portable):
     origin: Origin
     options: Options
     sampled: Draws
-    _draws: dict[str, Float[Array, "chains draws *d"]]
+    _draws: Parameters
     _predictor: Exact | Local
     _inputs: Inputs
     _failures: "Fitted | None" = None
@@ -204,6 +222,13 @@ class Fitted(Portable):
         return self.sampled.diagnostics
 
     @property
+    def selection(self) -> tuple[Comparison, ...]:
+        """Each model that the fit tried, in order, with its score. The last one kept predicts."""
+        self.require_concrete("selection")
+        origin = self.origin
+        return () if origin.tried is None else comparisons(origin.tried, origin.candidates)
+
+    @property
     @public_arrays
     def weights(self) -> Float[Array, "chains draws"]:
         """The weight of each draw. They sum to 1."""
@@ -223,11 +248,6 @@ class Fitted(Portable):
         if self._predictor.runs.replicates is None:
             return np.arange(len(self.y))
         return Sites.of(np.asarray(self.x), np.asarray(self.y)).of_runs  # type: ignore[union-attr]
-
-    def _counts_nugget(self, include_nugget: bool) -> Any:
-        if include_nugget or self.mixture.surprise is None:
-            return include_nugget
-        return _nugget_is_error(self.mixture)
 
     def _kinds(self, bounds: Any = None) -> Kinds:
         """Each input's own kind, or that in `bounds`, which by name may give only some.

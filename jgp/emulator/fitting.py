@@ -5,35 +5,37 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jgp.emulator.box import widened
-from jgp.emulator.choosing import choose
+from jgp.emulator.defaults import failure_problem, require_noise_as_stated, require_within
 from jgp.emulator.fitted import Fitted, Inputs, Options, Origin
-from jgp.emulator.forms import Form
+from jgp.emulator.levels import with_places
 from jgp.emulator.presets import PRESETS, THOROUGH, USUAL_COMPONENTS
-from jgp.emulator.tailoring import failure_problem, require_within
+from jgp.emulator.selection import NAMES, select_model
 from jgp.inference import BySize, Draws, Inference, Vecchia
 from jgp.inference.base import Starts
 from jgp.inference.diagnostics import FATAL, Status
 from jgp.model.discrepancy import Discrepancy
+from jgp.model.model import Model
 from jgp.model.posterior import MOST_ROWS, Posterior
 from jgp.model.preparation import prepare, remarks
 from jgp.model.runs import OPEN
-from jgp.prediction.building import build, with_discrepancy
+from jgp.prediction.building import MOST_EXACT, Parameters, Recalibration, build, with_discrepancy
 from jgp.prediction.exact import Exact
 from jgp.prediction.local import Local
-from jgp.runtime.batching import batch_map, batch_size, member, stacked, within_memory
+from jgp.runtime.batching import batch_map, batch_size, layout, member, stacked, within_memory
 from jgp.runtime.checks import as_floats, require_finite
 from jgp.runtime.compiling import ahead, hot_jit
 from jgp.runtime.cores import on_cores
 from jgp.runtime.errors import FitError, InputError, warn
 from jgp.runtime.loops import progress_bar, showing
 from jgp.runtime.names import Names, names_of, values_of
-from jgp.runtime.precision import differentiated, is_traced, is_transformed, on_host
+from jgp.runtime.precision import detach, differentiated, is_traced, is_transformed, on_host
 from jgp.runtime.spreading import THREAD_BYTES
+
+FEWEST_ROWS = 32  # of a model that checks itself: few runs cost little, and each size must compile
 
 Problem = tuple[Posterior, Starts]
 
@@ -63,20 +65,32 @@ def split_outputs(
 
 def posterior_of(origin: Origin, options: Options) -> Posterior:
     require_within(origin.y, options)
+    capacity, sizes = options.capacity or 0, thresholds(origin.model, options.inference)
+    capacity = max(capacity, FEWEST_ROWS * origin.model.self_check)
     posterior = prepare(
         origin.model,
         origin.x,
         origin.y,
         origin.bounds,
         origin.noise_variance,
-        options.capacity,
+        capacity if origin.rows is None else origin.rows,
         options.input_names,
         origin.padding,
         options.kinds,
         options.allow_failed,
         options.stated_limits or OPEN,
+        sizes if origin.rows is None else (),
     )
-    return posterior.shaped(**origin.found)
+    require_noise_as_stated(posterior, options)
+    return origin.chosen(posterior)
+
+
+def thresholds(model: Model, inference: Inference) -> list[int]:
+    """The numbers of runs above which the method changes."""
+    if isinstance(inference, BySize):
+        parts = inference.small, inference.large
+        return [inference.limit, *(size for part in parts for size in thresholds(model, part))]
+    return [MOST_ROWS] if model.local_above is None else [model.local_above, MOST_EXACT]
 
 
 def infer(
@@ -111,16 +125,31 @@ def with_failures(fitted: Fitted, key: Any, known: dict[bytes, Fitted] | None = 
 
 
 def _infer(
-    origin: Origin, options: Options, problem: Problem, key: Any, progress: bool | None
+    origin: Origin, options: Options, problem: Problem, key: PRNGKeyArray, progress: bool | None
 ) -> Fitted:
-    posterior, starts = problem
-
-    def run() -> Fitted:
-        chosen = choose(options.inference, posterior, key, starts, options.components, progress)
-        return _assemble_chosen(origin, options, posterior, *chosen)
-
     with showing(progress):
-        return within_memory(lambda: ahead(run, options.inference))
+        return within_memory(
+            lambda: ahead(lambda: _fit(origin, options, problem, key, progress), options.inference)
+        )
+
+
+def _fit(
+    origin: Origin, options: Options, problem: Problem, key: PRNGKeyArray, progress: bool | None
+) -> Fitted:
+    inference, (posterior, starts) = (
+        options.inference,
+        with_places(problem[0], key, problem[1], progress),
+    )
+    if not posterior.model.self_check:
+        draws = inference.run(posterior, key, starts, progress)
+        return assemble(origin.choosing(posterior), options, posterior, draws)
+    method = options.components, _stated(options), progress
+    best, record = select_model(inference, detach(posterior), key, detach(starts), *method)
+    origin = dataclasses.replace(origin.choosing(best.posterior), tried=record, candidates=NAMES)
+    if not is_traced(posterior):
+        return _fitted(origin, options, best.predictor, best.draws, best.parameters)
+    posterior = origin.chosen(posterior).pin(best.posterior.pinned)  # with its derivative
+    return assemble(origin, options, posterior, inference._attach(posterior, best.draws))
 
 
 def infer_several(
@@ -139,7 +168,9 @@ def infer_several(
     """
     options = list(map(_for_derivatives, options))
     count, inference = len(origins), options[0].inference
-    method = Options(None, inference, options[0].components, None, None, None)  # names recompile
+    method = dataclasses.replace(
+        options[0], output_name=None, stated_limits=None
+    )  # They recompile.
     labels = [f"Output {one.output_name}: " for one in options]
 
     def problem(index: int) -> Problem:
@@ -154,18 +185,18 @@ def infer_several(
     first = problems[0][0]
     _require_affordable(inference, first)
     size = count if is_transformed(problems, key) else batch_size(count, 8 * first.bytes_each)
-    layouts = {(jax.tree.structure(one), one[0].runs.y.shape) for one in problems}
-    size = size if len(layouts) == 1 else 1
+    size = size if len(set(map(layout, zip(origins, problems, strict=True)))) == 1 else 1
 
     def fit_batch(start: int) -> list[Fitted]:
         indices = range(start, min(start + size, count))
-        own = [(origins[index], options[index], problems[index][0]) for index in indices]
         if size == 1:
-            fitted = [_infer(*own[0][:2], problems[start], key, progress and None)]
+            fitted = [
+                _infer(origins[start], options[start], problems[start], key, progress and None)
+            ]
         else:
-            batch = [problems[min(index, count - 1)] for index in range(start, start + size)]
-            chosen = _run_batch(method, batch, key)
-            fitted = [_assemble_chosen(*one, *member(chosen, at)) for at, one in enumerate(own)]
+            padded = np.minimum(np.arange(start, start + size), count - 1)
+            found = on_host(_fit_batch(method, [(origins[at], problems[at]) for at in padded], key))
+            fitted = [_named(member(found, at - start), options[at]) for at in indices]
         bar.update(len(fitted))
         return fitted
 
@@ -179,12 +210,16 @@ def infer_several(
     return reported(each, labels)
 
 
-@hot_jit
-def _run_batch(method: Options, problems: list[Problem], key: PRNGKeyArray) -> tuple[Form, Draws]:
-    def run(problem: Problem) -> tuple[Form, Draws]:
-        return choose(method.inference, problem[0], key, problem[1], method.components, False)[:2]
+def _named(fitted: Fitted, options: Options) -> Fitted:
+    return dataclasses.replace(fitted, options=options)
 
-    return batch_map(run, stacked(problems), 8 * problems[0][0].bytes_each)
+
+@hot_jit
+def _fit_batch(method: Options, members: list[tuple[Origin, Problem]], key: PRNGKeyArray) -> Fitted:
+    def fit(own: tuple[Origin, Problem]) -> Fitted:
+        return _fit(own[0], method, own[1], key, False)
+
+    return batch_map(fit, stacked(members), 8 * members[0][1][0].bytes_each)
 
 
 def _as_starts(starts: ArrayLike | None, posterior: Posterior) -> Starts:
@@ -225,29 +260,21 @@ def judged(emulator: Fitted, label: str = "", ignored: Status = Status.OK) -> Fi
     return emulator
 
 
-def _assemble_chosen(
-    origin: Origin,
-    options: Options,
-    posterior: Posterior,
-    form: Form,
-    draws: Draws,
-    built: Any = None,
-) -> Fitted:
-    origin = dataclasses.replace(origin, **on_host(form).found)
-    if built:
-        return _fitted(origin, options, built[0], draws, built[1])
-    return assemble(origin, options, posterior.shaped(**origin.found), draws)
-
-
 def assemble(origin: Origin, options: Options, posterior: Posterior, draws: Draws) -> Fitted:
     """The emulator that predicts from the given draws."""
-    return _fitted(origin, options, *build(posterior, draws, options.components))
+    given = origin.recalibration or _stated(options)
+    return _fitted(origin, options, *build(posterior, draws, options.components, given))
+
+
+def _stated(options: Options) -> Recalibration:
+    return Recalibration(None, None if options.noise is None else np.array(not options.noise))
 
 
 def _fitted(
-    origin: Origin, options: Options, predictor: Exact | Local, draws: Draws, parameters: dict
+    origin: Origin, options: Options, predictor: Exact | Local, draws: Draws, parameters: Parameters
 ) -> Fitted:
     if origin.discrepancy is not None:
         predictor = with_discrepancy(predictor, Discrepancy(*origin.discrepancy))
+    origin = dataclasses.replace(origin, recalibration=on_host(Recalibration.of(predictor.mixture)))
     inputs = Inputs.of(predictor.runs.domain, options, origin.model)
     return Fitted(origin, options, *on_host((draws, parameters)), predictor, inputs)

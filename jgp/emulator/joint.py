@@ -11,30 +11,37 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jgp.analysis import joint as analysis
+from jgp.analysis.importance import total_shares
 from jgp.analysis.integration import Integral, plain_posterior
 from jgp.analysis.joint import JointSensitivity, JointValidation
 from jgp.analysis.subject import Drawn, Subject, Values, Vector
+from jgp.analysis.validation import Validation
 from jgp.emulator import questions, saving
-from jgp.emulator.box import untested
+from jgp.emulator.box import as_groups, untested, validate
 from jgp.emulator.decomposing import Outputs, decompose, predictor_of
+from jgp.emulator.defaults import require_within
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fitted import Fitted, Options, Origin
 from jgp.emulator.fitting import as_noise
 from jgp.emulator.outputs import SeveralOutputs
 from jgp.emulator.paths import Paths
-from jgp.emulator.refitting import allowing_failed, with_new_group
+from jgp.emulator.refitting import allowing_failed, folds_of, settled_bounds, with_new_group
 from jgp.emulator.surrogate import Loadings, Surrogate, surrogate_of
-from jgp.emulator.tailoring import require_within
+from jgp.emulator.verdict import UNSETTLED, Evidence, Terms, gathered, judge
 from jgp.inference import Diagnostics
 from jgp.inference.diagnostics import FATAL
+from jgp.inputs.description import at_probabilities, is_described
+from jgp.inputs.distributions import Laws
 from jgp.inputs.guessing import widened
-from jgp.inputs.region import Points
+from jgp.inputs.region import Points, Ranges, Region
 from jgp.model.basis import masked_outputs
 from jgp.model.preparation import remarks
-from jgp.prediction.joint import Joint, JointFunctions, JointPrediction
+from jgp.prediction.averages import POINTS, sobol_probabilities
+from jgp.prediction.joint import DEGREES, Joint, JointFunctions, JointPrediction
 from jgp.prediction.pointwise import Prediction
 from jgp.runtime.checks import KeyLike, as_count, as_floats, as_key, as_probability, require_finite
 from jgp.runtime.errors import InputError, warn
+from jgp.runtime.loops import progress_bar
 from jgp.runtime.names import Names, OutputNames, values_of
 from jgp.runtime.pickling import Portable
 from jgp.runtime.precision import in_float64, is_traced, library_for, public_arrays
@@ -79,12 +86,14 @@ class JointEmulator(Portable, SeveralOutputs):
 
     @property
     def diagnostics(self) -> Diagnostics:
-        """Those of the first component's fit, with the status and the findings of the whole."""
+        """The first component's, with the status and the findings of the whole."""
         own = self.members[0].diagnostics
         if is_traced(self):
             return dataclasses.replace(own, code=own.code & FATAL)
         findings = self.validate().findings
-        return dataclasses.replace(own, code=own.code & FATAL | findings.code, findings=findings)
+        own = next(iter(self._unsettled()), own)
+        code = own.code & FATAL | (own.code & UNSETTLED) * bool(self._unsettled()) | findings.code
+        return dataclasses.replace(own, code=code, findings=findings)
 
     @in_float64
     def predict(self, x: ArrayLike, *, include_nugget: bool = True) -> JointPrediction:
@@ -115,6 +124,13 @@ class JointEmulator(Portable, SeveralOutputs):
         loadings = Loadings(joint.scales.centre, joint.scales.spread * joint.loadings, joint.limits)
         names, shape = self._outputs.names, self.y.shape[1:]
         return surrogate_of(self.members, self.predict, names, shape, loadings)
+
+    @public_arrays
+    def noise_std(self, x: ArrayLike) -> Float[Array, "m k"]:
+        """The standard deviation between runs at each row of x, in each output's units."""
+        points = self.members[0].as_points(x)
+        noisy, smooth = (self._predictor.predict(points, own)[1] for own in (True, False))
+        return (abs(noisy**2 - smooth**2) * DEGREES / (DEGREES - 2)) ** 0.5
 
     def failure_probability(self, x: ArrayLike) -> Float[Array, " m"]:
         """The chance that a run at each row of x fails, in any of its outputs."""
@@ -151,6 +167,45 @@ class JointEmulator(Portable, SeveralOutputs):
         )
 
     @in_float64
+    def cross_validate(
+        self,
+        folds: int = 5,
+        *,
+        groups: ArrayLike | None = None,
+        level: float = 0.95,
+        key: KeyLike = 0,
+        progress: bool | None = None,
+    ) -> JointValidation:
+        """Predict each random fold from a fresh fit, with a fresh basis, to the others."""
+        first, outputs = self.members[0], self._outputs
+        first.require_concrete("cross_validate")
+        folds, level = as_count(folds, "folds", 2), float(as_probability(level, "level"))
+        labels = first.origin.groups if groups is None else as_groups(groups, len(self.y))
+        rows = np.flatnonzero(np.isfinite(self._unmasked(self.y)).all(axis=1))
+        fold, tables = (
+            folds_of(first, rows, folds, labels, as_key(key)),
+            np.empty((2, *self.y[rows].shape)),
+        )
+        for index in progress_bar(
+            "Cross-validating", progress, iterable=range(folds), unit=" folds"
+        ):
+            kept, noise = rows[fold != index], outputs.noise_variance
+            noise = noise if noise is None or len(noise) == 1 else noise[kept]
+            rest = dataclasses.replace(outputs, y=self.y[kept], noise_variance=noise)
+            origin = Origin(
+                first.model,
+                self.x[kept],
+                rest.y[:, 0],
+                settled_bounds(first),
+                None,
+                rows=len(first._predictor.runs.y),
+            )
+            fitted = predictor_of(*decompose(origin, first.options, rest, as_key(key), False))
+            tables[:, fold == index] = fitted.predict(self.x[rows[fold == index]], True)
+        checked = f"{folds}-fold", level, rows, self.y[rows], self._prediction(tuple(tables))
+        return JointValidation(self._names, self._predictor.scales, *checked, untested(first))
+
+    @in_float64
     def sensitivity(
         self,
         *,
@@ -180,8 +235,14 @@ class JointEmulator(Portable, SeveralOutputs):
         location = centre + spread * (means @ joint.loadings)
         # The components may err together, and what they leave out is known only at the runs.
         scale = spread * (errors @ abs(joint.loadings) + (joint.left_out[1] / len(self.y)) ** 0.5)
+        if joint.limits is not None:
+            points = self._sample(bounds, distribution)
+            plain, prediction = (tables := joint.predict(points, True))[0], self._prediction(tables)
+            cut = prediction.mean - plain
+            location = location + cut.mean(axis=0)
+            scale = library.hypot(scale, cut.std(axis=0) / len(points) ** 0.5)
         return {
-            name: dataclasses.replace(each[0], posterior=plain_posterior(mean, error))
+            name: dataclasses.replace(each[0], posterior=plain_posterior(mean, error, joint.limits))
             for name, mean, error in zip(self._names, location, scale, strict=True)
         }
 
@@ -221,12 +282,54 @@ class JointEmulator(Portable, SeveralOutputs):
     def __repr__(self) -> str:
         if is_traced(self) or self.x.ndim != 2:
             return f"JointEmulator(y of shape {self.y.shape})"
+        return self._summary(None, Terms())
+
+    def _summary(self, validation: JointValidation | None, terms: Terms) -> str:
         (runs, inputs), count = self.x.shape, len(self.members)
         title = (
             f"Joint emulator of {len(self._names):,} outputs: {runs} runs, {inputs} "
             f"input{'s' * (inputs != 1)}, {count} component{'s' * (count != 1)}"
         )
-        return "\n  ".join([title, *repr(self.validate()).splitlines()])
+        validation = validation or self.validate()
+        verdict = judge(*self._as_one(validation), terms)
+        return f"{title}\n{verdict}\n\n  {repr(validation).splitlines()[0]}"
+
+    def _as_one(self, validation: JointValidation) -> tuple[Fitted, Evidence]:
+        """All the outputs as one, each in its own standard deviation, for a verdict or a report."""
+        first, joint = self.members[0], self._predictor
+
+        def check() -> Validation:
+            """The box is as much harder than the runs as it is for the first component."""
+            whole, own = validation.whole, validate(first, first.origin.groups, 0.95)
+            if own.box is None or validation.method == "hold-out" or not own.rmse:
+                return whole
+            rmse = max(whole.rmse, whole.baseline * own.box.rmse / own.baseline)
+            return dataclasses.replace(whole, box=dataclasses.replace(own.box, rmse=rmse))
+
+        patterns = joint.loadings * joint.scales.emphasis
+        evidence = gathered(
+            first, check, lambda: total_shares(joint.members, first._kinds(), patterns)
+        )
+        options = dataclasses.replace(first.options, output_name="the standardised output")
+        sampled = dataclasses.replace(first.sampled, diagnostics=self.diagnostics)
+        judged = dataclasses.replace(first, options=options, sampled=sampled)
+        return judged, evidence._replace(concerns=validation._wild_concern)
+
+    def _unsettled(self) -> list[Diagnostics]:
+        """Of the components that add most to the error, any whose inference has not settled."""
+        each = (self.members[index].diagnostics for index in self._least_sure(4))
+        return [own for own in each if own.status & UNSETTLED]
+
+    def _sample(self, bounds: Ranges | Region | None, distribution: Laws | None) -> Points:
+        """Points under the measure of an integral, with fewer for a large field."""
+        first, count = self.members[0], int(np.clip(2**22 // len(self._names), 64, POINTS))
+        if first.options.conditions or isinstance(bounds, Region):
+            return first._region(bounds, distribution)._sample(count, 0)
+        unit = sobol_probabilities(self.x.shape[1])[:count]
+        if distribution is not None or first.options.kinds or is_described(bounds):
+            return at_probabilities(first._measure(bounds, distribution), unit)
+        low, high = (self.bounds if bounds is None else first.as_bounds(bounds)).T
+        return low + (high - low) * unit
 
     @property
     def _names(self) -> OutputNames:
@@ -311,6 +414,9 @@ def fit_jointly(
             *emulator.validate().concerns,
         ):
             warn(concern)
+        for own in emulator._unsettled()[:1]:
+            for advice in dataclasses.replace(own, code=own.code & UNSETTLED).advice():
+                warn(f"A component of the joint fit: {advice}")
     return emulator
 
 

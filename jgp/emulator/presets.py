@@ -76,7 +76,7 @@ _DEFAULT = Model(
     output_drift=8.0,
 )
 # Up to 512 runs, one block of them all costs no more than four with their neighbours.
-_MANY = BySize(512, Vecchia(512, 2, 1, draws=16), Vecchia())
+_MANY = BySize(512, Vecchia(512, 2, 1, draws=16), Vecchia(exact_up_to=2048))
 THOROUGH = BySize(320, LONGER, _MANY)  # the default under differentiation
 INTERIM = BySize(320, ShortChains(max_doublings=0), _MANY)  # for a fit that only chooses runs
 _QUICK = Mode(4, tolerance=1e-3)
@@ -121,7 +121,6 @@ PRESETS = MappingProxyType(
 _SCORE = dataclasses.replace(
     _DEFAULT, output=None, self_check=False, local_above=1024, output_drift=0.0
 )
-_BRIEF = MCMC(chains=2, draws=32, warmup=48, max_doublings=0)
 _ONE_DRAW = Vecchia(blocks=8, draws=2)
 _WIDE = Model(
     SquaredExponential(LogNormal(-2.5, 2.0, pooling=0.4)),
@@ -138,7 +137,10 @@ def for_components(runs: int, inputs: int) -> Preset:
     """
     if runs > 96 and inputs >= 10:
         return Preset(_WIDE, BySize(1024, Mode(1, tolerance=0.05), _ONE_DRAW))
-    return Preset(_SCORE, BySize(96, _BRIEF, BySize(512, Mode(2, tolerance=0.02), _ONE_DRAW)))
+    return Preset(
+        _SCORE,
+        BySize(96, ShortChains(max_doublings=1), BySize(512, Mode(2, tolerance=0.02), _ONE_DRAW)),
+    )
 
 
 # What each release had in the place of today's parts. The studies that began under it go on so.

@@ -31,13 +31,12 @@ def subject_of(fitted: Fitted) -> Subject:
 
 
 def _draw(fitted: Fitted, seed: int, count: int, quick: bool) -> Drawn:
-    key, missed = jax.random.key(seed), fitted._counts_nugget(False)
-    functions = Functions.draw(fitted._predictor, key, count, missed, quick)
+    functions = Functions.draw(fitted._predictor, jax.random.key(seed), count, quick)
     return lambda x, noise=None: np.asarray(functions.outputs(x, scores=noise))
 
 
 def _predict(fitted: Fitted, x: Points, include_nugget: bool) -> Prediction:
-    return fitted._predictor.predict(cast(Array, x), fitted._counts_nugget(include_nugget))
+    return fitted._predictor.predict(cast(Array, x), include_nugget)
 
 
 def propagator(

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jgp.analysis import validation
 from jgp.analysis.validation import Validation
 from jgp.emulator import box
+from jgp.emulator.defaults import require_within
 from jgp.emulator.fitted import Fitted, Origin
 from jgp.emulator.fitting import (
     assemble,
@@ -22,8 +23,7 @@ from jgp.emulator.fitting import (
     reported,
     with_failures,
 )
-from jgp.emulator.tailoring import require_within
-from jgp.inference.diagnostics import DOUBTS
+from jgp.inference.diagnostics import WARNINGS
 from jgp.inputs.guessing import widened
 from jgp.model.preparation import as_runs
 from jgp.model.runs import OPEN
@@ -47,14 +47,22 @@ def update(
     origin, options = _extended(emulator, x, y, noise_variance), emulator.options
     if refit:
         return reported([infer(origin, options, key, _warm_start(emulator), progress)])[0]
-    kept: dict[str, Any] = emulator.origin.found | {"limits": _kept_limits(emulator, origin.y)}
-    origin = dataclasses.replace(origin, bounds=_settled_bounds(emulator), **kept)
+    origin = dataclasses.replace(
+        emulator.origin,
+        **{
+            name: getattr(origin, name)
+            for name in ("x", "y", "noise_variance", "groups", "padding")
+        },
+        bounds=settled_bounds(emulator),
+        limits=_kept_limits(emulator, origin.y),
+        discrepancy=None,
+    )
     updated = assemble(origin, options, posterior_of(origin, options), emulator.sampled)
     if origin.model.self_check:
         sampled = with_findings(updated.sampled, detach(updated._predictor).check(0.95).findings)
         updated = dataclasses.replace(updated, sampled=on_host(sampled))
     # The draws' own warnings came when they were made.
-    return reported([with_failures(box.widened([updated])[0], key)], ignored=~DOUBTS)[0]
+    return reported([with_failures(box.widened([updated])[0], key)], ignored=~WARNINGS)[0]
 
 
 def allowing_failed(emulator: Fitted, allow_failed: bool) -> Fitted:
@@ -89,27 +97,39 @@ def cross_validate(
     key: PRNGKeyArray,
     progress: bool | None,
 ) -> Validation:
-    """See `Emulator.cross_validate`. A run and its exact repeats share a fold."""
+    """See `Emulator.cross_validate`."""
     as_probability(level, "level")
     origin, runs = emulator.origin, emulator._predictor.runs
     rows, noise = np.flatnonzero(np.isfinite(origin.y)), origin.noise_variance
     x, y = np.asarray(origin.x)[rows], np.asarray(origin.y)[rows]
     noise = None if noise is None else _each_run(noise, len(origin.y))[rows]
-    labels = np.asarray(runs.original)[emulator._rows] if groups is None else groups
-    distinct, run = np.unique(labels[rows], return_inverse=True)
-    if folds > len(distinct):
-        what = "distinct runs" if groups is None else "groups"
-        raise InputError(f"There are {folds} folds, but only {len(distinct)} {what}.")
-    fold = np.asarray(jax.random.permutation(key, len(distinct)))[run] % folds
-    options = dataclasses.replace(emulator.options, capacity=len(runs.y))  # so none compiles
-    bounds, predicted = _settled_bounds(emulator), []
+    fold = folds_of(emulator, rows, folds, groups, key)
+    bounds, predicted = settled_bounds(emulator), []
     for index in progress_bar("Cross-validating", progress, iterable=range(folds), unit=" folds"):
         kept = fold != index
         kept_noise = None if noise is None else noise[kept]
-        rest = Origin(origin.model, x[kept], y[kept], bounds, kept_noise)
-        fitted = judged(infer(rest, options, key, None, False), ignored=DOUBTS)
+        rest = Origin(
+            origin.model, x[kept], y[kept], bounds, kept_noise, rows=len(runs.y)
+        )  # as the whole
+        fitted = judged(infer(rest, emulator.options, key, None, False), ignored=WARNINGS)
         predicted.append((np.flatnonzero(~kept), fitted._predictor.predict(x[~kept], True)))
     return box.with_box(emulator, validation.compare(f"{folds}-fold", y, y, predicted, level, rows))
+
+
+def folds_of(
+    emulator: Fitted,
+    rows: Int[np.ndarray, " m"],
+    folds: int,
+    groups: Int[np.ndarray, " n"] | None,
+    key: PRNGKeyArray,
+) -> Int[np.ndarray, " m"]:
+    """A random fold for each of these runs. A group shares one, or else a run and its repeats."""
+    originals = np.asarray(emulator._predictor.runs.original)[emulator._rows]
+    distinct, run = np.unique((originals if groups is None else groups)[rows], return_inverse=True)
+    if folds > len(distinct):
+        what = "distinct runs" if groups is None else "groups"
+        raise InputError(f"There are {folds} folds, but only {len(distinct)} {what}.")
+    return np.asarray(jax.random.permutation(key, len(distinct)))[run] % folds
 
 
 def _extended(emulator: Fitted, x: ArrayLike, y: ArrayLike, noise: Any) -> Origin:
@@ -169,7 +189,7 @@ def _warm_start(emulator: Fitted) -> Float[Array, "1 p"]:
     return draws.positions[0, draws.log_weights[0].argmax()][None]
 
 
-def _settled_bounds(emulator: Fitted) -> Float[Array, "d 2"]:
+def settled_bounds(emulator: Fitted) -> Float[Array, "d 2"]:
     """The box in which the parameters have their meaning, widened where it has no width."""
     bounds = emulator.bounds
     empty = bounds[:, :1] == bounds[:, 1:]

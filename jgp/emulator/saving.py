@@ -5,11 +5,18 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+from jaxtyping import Array
+
 from jgp.emulator.decomposing import Outputs
 from jgp.emulator.fitted import Fitted, Options, Origin
 from jgp.emulator.fitting import assemble, posterior_of
 from jgp.inference import Draws
+from jgp.model import legacy
 from jgp.model.preparation import as_runs
+from jgp.prediction.building import Recalibration
+from jgp.prediction.local_variance import Settings
+from jgp.runtime.precision import on_host
 from jgp.storage.emulators import OtherParts, Record, write
 
 _SECTIONS = {"origin": Origin, "options": Options, "sampled": Draws}
@@ -45,6 +52,8 @@ def restore(record: Record, has_parts: bool) -> Fitted:
         names = [field.name for field in dataclasses.fields(cls) if field.name in record]
         return cls(**{name: record[name] for name in names})
 
+    is_old = "recalibration" not in record
+    record = _migrated(record) if is_old else record | _recalibration(*record["recalibration"])
     origin, options, draws = map(build, _SECTIONS.values())
     as_runs(origin.x, origin.y, None, options.allow_failed)
     posterior = posterior_of(origin, options)
@@ -53,6 +62,11 @@ def restore(record: Record, has_parts: bool) -> Fitted:
     if draws.ranking is not None and not set(draws.ranking) <= set(range(draws.log_weights.size)):
         raise ValueError("the ranking names draws that there are not.")
     fitted = assemble(origin, options, posterior, draws)
+    if is_old and fitted.mixture.local_variance is not None:
+        components = on_host(fitted.mixture.components)
+        nugget = np.median(components.variance * components.nugget)
+        if legacy.is_unresolved(posterior.model, posterior.runs, nugget):
+            fitted = _as_unresolved(fitted)
     saved, now = draws.diagnostics, fitted.diagnostics
     if now.code != saved.code:
         raise ValueError(" ".join(now.advice()))
@@ -64,6 +78,27 @@ def restore(record: Record, has_parts: bool) -> Fitted:
         )
     failures = record.get("failures")
     return dataclasses.replace(fitted, _failures=failures and restore(dict(failures), False))
+
+
+def _migrated(record: Record) -> Record:
+    """A record from before version 6, when a capacity could change the method."""
+    parts = (record.get(name) for name in ("degrees", "ridge", "spline"))
+    return record | {
+        "rows": record.get("capacity") or 0,
+        "noise_weights": record.get("unevenness"),
+        "extension": legacy.as_extension(*parts),
+    }
+
+
+def _recalibration(settings: tuple[Array, Array, Array] | None, unresolved: Array | None) -> Record:
+    return {"recalibration": Recalibration(settings and Settings(*settings), unresolved)}
+
+
+def _as_unresolved(fitted: Fitted) -> Fitted:
+    mixture = dataclasses.replace(fitted.mixture, unresolved=np.array(True))
+    origin = dataclasses.replace(fitted.origin, recalibration=on_host(Recalibration.of(mixture)))
+    predictor = dataclasses.replace(fitted._predictor, mixture=mixture)
+    return dataclasses.replace(fitted, origin=origin, _predictor=predictor)
 
 
 def _record(fitted: Fitted) -> Record:

@@ -17,7 +17,7 @@ def summarise(emulator: Fitted, evidence: Evidence | None = None, terms: Terms =
     """The verdict, and then the median of each parameter and the diagnostics."""
     evidence = evidence or evidence_of(emulator)
     details = [*_parameters(emulator), health(emulator.diagnostics)]
-    details += _noise(emulator) if evidence.validation else []
+    details += [*_selection(emulator), *_noise(emulator)] if evidence.validation else []
     details += figures(evidence.validation) if evidence.validation else []
     verdict = judge(emulator, evidence, terms)
     return "\n  ".join([f"{title(emulator)}\n{verdict}\n", *details])
@@ -39,19 +39,39 @@ def figures(validation: Validation) -> list[str]:
 
 def noise_range(emulator: Any) -> tuple[float, float] | None:
     """The least and the greatest standard deviation of the noise among the runs, if it matters."""
-    components = jax.device_get(emulator.mixture.components)
-    if not np.median(components.variance * components.nugget) > SLIGHT_NOISE**2:
+    if not _has_nugget(emulator) or emulator.mixture.counts_nugget(False):
         return None
     sizes = emulator.noise_std(emulator.x[np.linspace(0, len(emulator.x) - 1, 256).astype(int)])
     return float(sizes.min()), float(sizes.max())
 
 
+def _has_nugget(emulator: Fitted) -> bool:
+    components = jax.device_get(emulator.mixture.components)
+    return np.median(components.variance * components.nugget) > SLIGHT_NOISE**2
+
+
+def _selection(emulator: Fitted) -> list[str]:
+    first, *rest = emulator.selection or [None]
+    each = (f"{one.name} {one.score:.3g} ({'kept' if one.kept else 'not kept'})" for one in rest)
+    return (
+        [f"leave-one-out CRPS: {first.name} {first.score:.3g}, {', '.join(each)}"]
+        if first and rest
+        else []
+    )
+
+
 def _noise(emulator: Fitted) -> list[str]:
+    is_stated = emulator.options.noise is not None
     if (sizes := noise_range(emulator)) is None:
-        return []
+        detail = (
+            "noise: none; the scatter is taken for fine detail. If it is noise, give noise=True."
+        )
+        return [detail] * (not is_stated and bool(_has_nugget(emulator)))
     low, high = sizes
     size = f"{low:.2g} to {high:.2g}" if high > 1.5 * low else f"{(low + high) / 2:.2g}"
-    return [f"noise: a standard deviation of {size} in {emulator.output_name}"]
+    is_guess = not is_stated and len(np.unique(emulator.x, axis=0)) == len(emulator.x)
+    remedy = ". If runs repeat exactly, give noise=False." * is_guess
+    return [f"noise: a standard deviation of {size} in {emulator.output_name}{remedy}"]
 
 
 def _parameters(emulator: Fitted) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jgp.analysis.importance import total_shares
+from jgp.analysis.joint import JointValidation
 from jgp.analysis.validation import Validation
 from jgp.emulator.box import validate
 from jgp.emulator.fitted import Fitted
@@ -23,9 +24,7 @@ SLIGHT = 0.01  # a share of the variance
 MOST_LISTED = 8
 DEPENDENT = "A region's conditions make its inputs dependent."
 
-_UNSETTLED = (
-    Status.NOT_CONVERGED | Status.POOR_MIXING | Status.DIVERGENT | Status.POOR_APPROXIMATION
-)
+UNSETTLED = Status.NOT_CONVERGED | Status.POOR_MIXING | Status.DIVERGENT | Status.POOR_APPROXIMATION
 
 
 def _rows(rows: Sequence[int]) -> str:
@@ -46,6 +45,7 @@ class Evidence(NamedTuple):
     validation: Validation | None
     shares: Float[np.ndarray, " d"] | None
     obstacle: str = ""
+    concerns: tuple[str, ...] = ()  # beyond the validation's own
 
 
 class Verdict(NamedTuple):
@@ -86,34 +86,38 @@ def evidence_of(emulator: Fitted) -> Evidence:
     """Leave-one-out and the inputs' shares, found once for each emulator. It never raises."""
     if id(emulator) in _GATHERED:
         return _GATHERED[id(emulator)]
-    validation = None
-    try:
-        with np.errstate(all="ignore"):
-            validation = _validate(emulator)
-            found = Evidence(validation, None, DEPENDENT)
-            if not emulator.options.conditions:
-                shares = in_float64(total_shares)(emulator._predictor, emulator._kinds())
-                found = Evidence(validation, shares)
-    except Exception as error:  # A repr must describe a broken emulator too.
-        found = Evidence(validation, None, str(error).partition("\n")[0])
-    if validation is not None:  # Under jax.jit it fails, and later it may not.
+    found = gathered(
+        emulator,
+        lambda: validate(emulator, emulator.origin.groups, 0.95),
+        lambda: total_shares([emulator._predictor], emulator._kinds()),
+    )
+    if found.validation is not None:  # Under jax.jit it fails, and later it may not.
         _GATHERED[id(emulator)] = found
         weakref.finalize(emulator, _GATHERED.pop, id(emulator), None)
     return found
 
 
-@in_float64
-def _validate(emulator: Fitted) -> Validation:
-    emulator.require_concrete("validate")
-    return validate(emulator, emulator.origin.groups, 0.95)
+def gathered(
+    emulator: Fitted, check: Callable[[], Validation], rank: Callable[[], Float[np.ndarray, " d"]]
+) -> Evidence:
+    validation = None
+    try:
+        with np.errstate(all="ignore"):
+            emulator.require_concrete("validate")
+            validation = in_float64(check)()
+            if emulator.options.conditions:
+                return Evidence(validation, None, DEPENDENT)
+            return Evidence(validation, in_float64(rank)())
+    except Exception as error:  # A repr must describe a broken emulator too.
+        return Evidence(validation, None, str(error).partition("\n")[0])
 
 
 def judge(emulator: Fitted, evidence: Evidence, terms: Terms = Terms()) -> Verdict:
-    validation, shares, obstacle = evidence
+    validation, shares, obstacle, further = evidence
     if validation is None:
         return Verdict("unchecked", f"Unknown: it could not be checked. {obstacle}", "", "", "")
-    concerns = concerns_of(dataclasses.replace(validation, box=None), terms)
-    size, doubt, box = validation.normalised_rmse, _doubt(emulator, validation), validation.box
+    concerns = concerns_of(dataclasses.replace(validation, box=None), terms) + further
+    size, caveat, box = validation.normalised_rmse, _caveat(emulator, validation), validation.box
     overall, design = (box.rmse / validation.baseline, box.limitation) if box else (size, "")
     add = f"add runs where {terms.add} suggests"
     settle = "Deal with the doubts above, and fit again."
@@ -131,13 +135,13 @@ def judge(emulator: Fitted, evidence: Evidence, terms: Terms = Terms()) -> Verdi
     elif concerns:
         grade, trust = "fair", "Use it with care. Its errors are small on the whole, but see below."
         step = settle
-    elif doubt:
-        grade, trust = "fair", f"Use it with care. {doubt}"
+    elif caveat:
+        grade, trust = "fair", f"Use it with care. {caveat}"
         step = f"Check it on new runs or with {terms.check}, and {add}."
     elif overall > GOOD:
         grade, trust = "fair", "Fair. It follows the trend, but misses some detail or noise."
         step = f"Use it with its intervals. Unless the output is noisy, {add}."
-    elif _flatters(emulator, validation):
+    elif _is_optimistic(emulator, validation):
         grade, trust = "good", "Good. It predicts the runs closely."
         trust += " Its parameters are a single estimate, so its intervals may be too narrow."
         step = f"Use it within the ranges of the runs. Check its intervals with {terms.check}."
@@ -154,7 +158,7 @@ def judge(emulator: Fitted, evidence: Evidence, terms: Terms = Terms()) -> Verdi
     return Verdict(grade, trust, error, ranking, step, concerns, design)
 
 
-def concerns_of(validation: Validation, terms: Terms) -> tuple[str, ...]:
+def concerns_of(validation: Validation | JointValidation, terms: Terms) -> tuple[str, ...]:
     """The validation's concerns, with the runs named as the reader knows them."""
     rows = [int(row) for row in validation.suspect_runs]
     if not rows or terms.place is _rows:
@@ -167,9 +171,9 @@ def concerns_of(validation: Validation, terms: Terms) -> tuple[str, ...]:
     )
 
 
-def _doubt(emulator: Fitted, validation: Validation) -> str:
+def _caveat(emulator: Fitted, validation: Validation) -> str:
     """Why a small error may not be the whole truth."""
-    if flags := emulator.diagnostics.status & _UNSETTLED:
+    if flags := emulator.diagnostics.status & UNSETTLED:
         return f"The search for its parameters did not settle ({flags.name})."
     if validation.box and validation.box.narrow:
         return "Away from its runs, its intervals may be too narrow."
@@ -177,13 +181,13 @@ def _doubt(emulator: Fitted, validation: Validation) -> str:
     if rare := rare_levels(usable, emulator.options.kinds, emulator.input_names):
         return rare
     runs, inputs = emulator.x.shape
-    enough = RUNS_PER_INPUT * inputs * (2 if _flatters(emulator, validation) else 1)
+    enough = RUNS_PER_INPUT * inputs * (2 if _is_optimistic(emulator, validation) else 1)
     if validation.method == "leave-one-out" and runs < enough:
         return "With so few runs for each input, the error on new runs may be larger than below."
     return ""
 
 
-def _flatters(emulator: Fitted, validation: Validation) -> bool:
+def _is_optimistic(emulator: Fitted, validation: Validation) -> bool:
     """A single estimate of the parameters has seen the very run that is left out."""
     return validation.method == "leave-one-out" and emulator.sampled.log_weights.size == 1
 
@@ -192,12 +196,8 @@ def _error(emulator: Fitted, validation: Validation, terms: Terms) -> str:
     if not validation.baseline:
         return ""
     sizes, held = np.abs(validation.errors), validation.covered.sum()
-    worst = int(validation.rows[sizes.argmax()])
-    each = (
-        "each run"
-        if len(sizes) == np.isfinite(emulator.y).sum()
-        else f"each of {len(sizes):,} random runs"
-    )
+    worst, runs = int(validation.rows[sizes.argmax()]), len(np.unique(validation.rows))
+    each = "each run" if runs == np.isfinite(emulator.y).sum() else f"each of {runs:,} random runs"
     how = {
         "hold-out": "on held-out runs",
         "leave-one-out": f"when {each} is left out in turn",
@@ -212,7 +212,8 @@ def _error(emulator: Fitted, validation: Validation, terms: Terms) -> str:
         f"{_rounded(100 * (rmse / validation.baseline if box else share))}% of its standard "
         f"deviation, {method} "
         f"The largest is {_rounded(sizes.max())}, at {terms.place([worst])}. "
-        f"The {100 * validation.level:g}% intervals hold {held} of {len(sizes)} runs."
+        f"The {100 * validation.level:g}% intervals hold {held} of {len(sizes)} "
+        f"{'runs' if runs == len(sizes) else 'values'}."
     )
 
 

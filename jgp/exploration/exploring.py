@@ -15,8 +15,8 @@ from jgp.design.aims import AIMED_SEPARATION, Goal, aimed
 from jgp.design.latin import latin_hypercube
 from jgp.design.sequential import augment
 from jgp.emulator.emulator import Emulator
+from jgp.emulator.fit import fit
 from jgp.emulator.joint import JointEmulator
-from jgp.emulator.making import fit
 from jgp.emulator.presets import INTERIM, choose_method
 from jgp.emulator.several import Emulators
 from jgp.exploration.journal import Journal

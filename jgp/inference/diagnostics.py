@@ -33,7 +33,7 @@ class Status(enum.IntFlag):
 FATAL = Status.NOT_FINITE | Status.CONFLICTING_RUNS | Status.TOO_FEW_RUNS | Status.NOT_FACTORISED
 """With any of these there is no fit, and predictions are NaN."""
 
-DOUBTS = Status.POOR_PREDICTION | Status.POOR_COVERAGE | Status.SUSPECT_RUNS
+WARNINGS = Status.POOR_PREDICTION | Status.POOR_COVERAGE | Status.SUSPECT_RUNS
 """What `Findings` can raise."""
 
 MOST_SUSPECTS = 8
@@ -191,5 +191,5 @@ class Diagnostics(eqx.Module):
         texts = ADVICE | (
             {} if np.isnan(self.monte_carlo_error) else {Status.POOR_MIXING: UNSETTLED}
         )
-        advice = [texts[flag].format(**figures) for flag in self.status & ~DOUBTS]
-        return advice + (self.findings.advice() if self.findings and self.status & DOUBTS else [])
+        advice = [texts[flag].format(**figures) for flag in self.status & ~WARNINGS]
+        return advice + (self.findings.advice() if self.findings and self.status & WARNINGS else [])

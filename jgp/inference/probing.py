@@ -30,7 +30,7 @@ def probe(posterior: Posterior, position: Position) -> Probed:
     levels = np.tile((np.arange(PROBES) + 0.5) / PROBES, (runs.x.shape[1], 1))
     cube = np.random.default_rng(0).permuted(levels, axis=1).T
     unit = runs.hull[0] + cube * (runs.hull[1] - runs.hull[0])
-    location, variance, noise = process.moments(process.at(runs, unit), runs.share_at(unit))
+    location, variance, noise = process.moments(process.at(runs, unit), unit)
     centre = process.link.inverse(location)
     variance += noise + process.model.jitter * process.variance
     stretch = jnp.exp(-process.link.log_slope(centre)) / runs.scale

@@ -13,7 +13,7 @@ from jgp.inference.diagnostics import Diagnostics, Status
 from jgp.inference.mode import Mode
 from jgp.model.blocks import block_statistics, make_blocks
 from jgp.model.likelihood import from_statistics
-from jgp.model.neighbours import first_of, shuffled
+from jgp.model.neighbours import first_of, in_random_order
 from jgp.model.posterior import Position, Posterior, Scalar
 from jgp.model.runs import Runs
 from jgp.priors import Levels
@@ -35,8 +35,13 @@ STRIDE = 8.0  # posterior standard deviations in one unit of the last climb
 # In prior standard deviations. Past it a warp folds a flat region into a point, which many runs
 # reward without limit, and which no factorisation survives.
 WALL = 6.0
-FELT = 0.2  # of a typical run's variance given the earlier ones: the least nugget to start from
-SHORT, FAINT = 10.0 * 2 ** np.arange(5), 1e-3  # θ and the nugget, from which to find fine detail
+LEAST_NUGGET = (
+    0.2  # of a typical run's variance given the earlier ones: the least nugget to start from
+)
+SHORT, SMALL_NUGGET = (
+    10.0 * 2 ** np.arange(5),
+    1e-3,
+)  # θ and the nugget, from which to find fine detail
 NEAR = 0.5  # in the log posterior, for each run: what a climb can easily gain
 DISTINCT = 2.0  # in the log posterior: two climbs that end closer than this found the same peak
 LEAST_KEPT = 0.2  # of a typical draw's distance from the mode, if the approximation is to pass
@@ -57,6 +62,8 @@ class Vecchia(Inference):
         blocks: the most that are used. Runs beyond them serve prediction alone.
         draws: an even number. They come in opposite pairs.
         pilot: the search from several starts, on a few random runs, that the climb sets out from.
+        exact_up_to: with at most this many runs, the blocks only lead the way. The exact likelihood
+            then chooses among their peaks, ends the climb and checks the draws.
     """
 
     size: int | None = None
@@ -64,9 +71,11 @@ class Vecchia(Inference):
     blocks: int = 16
     draws: int = 8
     pilot: Mode = Mode(4, max_evaluations=100, tolerance=0.05)
+    exact_up_to: int = 0
 
     def __post_init__(self) -> None:
         as_count(self.blocks, "blocks")
+        as_count(self.exact_up_to, "exact_up_to", 0)
         for name in ("size", "neighbours", "draws"):
             if (given := getattr(self, name)) is not None or name != "size":
                 object.__setattr__(self, name, -(-as_count(given, name) // 2) * 2)
@@ -79,19 +88,20 @@ class Vecchia(Inference):
         progress: bool | None = None,
     ) -> Draws:
         fixed = detach(posterior)
-        pilot = _pilot(fixed, shuffled(len(fixed.runs.y)))
+        pilot = _pilot(fixed, in_random_order(len(fixed.runs.y)))
         found = self.pilot.run(pilot, key, detach(starts), progress)
         if fixed.size == 0:
             return found
         pilot, start = _with_levels_held(pilot, found.positions[0, 0])
-        rough = self._surface(pilot, fixed.runs, start, SPARSE)
-        first = _first_climb(rough, start, progress)
-        surface = self._surface(pilot, fixed.runs, first.position, 1)
-        root = _root(rough, first.position, surface.extent / rough.extent, progress)
-        last = _climb(surface, first.position, STRIDE * on_host(root), 0.3, progress)
+        sparse = self._objective(pilot, fixed.runs, start, SPARSE)
+        exact = self._exact(pilot, fixed.runs)
+        first = _first_climb(sparse, exact, start, progress)
+        objective = exact or self._objective(pilot, fixed.runs, first.position, 1)
+        root = _root(sparse, first.position, objective.size / sparse.size, progress)
+        last = _climb(objective, first.position, STRIDE * on_host(root), 0.3, progress)
         directions = _directions(self, key, root)
         kept = tabulate(
-            lambda own: _kept(surface, last, *own), directions, "Checking the draws", progress
+            lambda own: _kept(objective, last, *own), directions, "Checking the draws", progress
         )
         draws = _finish(pilot, found, first, last, directions[0], kept)
         return self._attach(posterior, draws) if is_traced(posterior) else draws
@@ -101,20 +111,27 @@ class Vecchia(Inference):
 
     def _moved(self, posterior: Posterior, positions: Array, log_weights: Array) -> tuple:
         """The draws move with the mode, by the implicit function theorem."""
-        pilot = _pilot(posterior, shuffled(len(posterior.runs.y)))
+        pilot = _pilot(posterior, in_random_order(len(posterior.runs.y)))
         pilot, mode = _with_levels_held(pilot, jnp.mean(positions, axis=(0, 1)))
-        surface = self._surface(pilot, posterior.runs, detach(mode), 1)
-        root = _root(detach(surface), detach(mode), 1.0, False)
-        shift = root @ (surface(detach(mode))[1] @ root)
+        objective = self._objective(pilot, posterior.runs, detach(mode), 1)
+        root = _root(detach(objective), detach(mode), 1.0, False)
+        shift = root @ (objective(detach(mode))[1] @ root)
         return posterior.effective(positions - shift), log_weights
 
-    def _surface(self, pilot: Posterior, runs: Runs, at: Position, sparseness: int) -> "_Surface":
+    def _exact(self, pilot: Posterior, runs: Runs) -> "_Objective | None":
+        if len(runs.y) > self.exact_up_to:
+            return None
+        return _Objective(pilot, on_host(_one_block(runs)), runs, np.zeros((len(runs.y), 0)))
+
+    def _objective(
+        self, pilot: Posterior, runs: Runs, at: Position, sparseness: int
+    ) -> "_Objective":
         """With neighbours by the relevance that the inputs have at this position."""
         most, size = self._layout(runs.x.shape[1])
         count = min(most, -(-len(runs.y) // size))
         chosen = np.arange(0, count, min(sparseness, max(count // 2, 2 if most == 2 else 1)))
-        blocks, counted = _blocks(self, pilot, runs, shuffled(len(runs.y)), at, chosen)
-        return _Surface(pilot, member(on_host(blocks), chosen), counted, np.zeros((size, 0)))
+        blocks, counted = _blocks(self, pilot, runs, in_random_order(len(runs.y)), at, chosen)
+        return _Objective(pilot, member(on_host(blocks), chosen), counted, np.zeros((size, 0)))
 
     def _layout(self, inputs: int) -> tuple[int, int]:
         """The most blocks, and their size."""
@@ -125,7 +142,7 @@ class Vecchia(Inference):
         return max(round(self.blocks / work), 1), size
 
 
-class _Surface(NamedTuple):
+class _Objective(NamedTuple):
     """The negative log posterior on some blocks. The pilot lends the model and its prior."""
 
     pilot: Posterior
@@ -134,8 +151,9 @@ class _Surface(NamedTuple):
     own: Float[Any, "size 0"]  # Its shape, which no transformation hides, is the size of a block.
 
     @property
-    def extent(self) -> int:
-        return len(self.blocks.y)
+    def size(self) -> int:
+        """The rows that it counts."""
+        return len(self.blocks.y) * len(self.own)
 
     def __call__(self, position: Position) -> tuple[Scalar, Position]:
         """Its value and gradient.
@@ -144,8 +162,11 @@ class _Surface(NamedTuple):
         one sum is quicker than the gradients of all three would be.
         """
         summary = self.statistics(position)
-        value, (gradient, weights) = on_host(_depth(self.pilot, self.counted, position, summary))
+        value, (gradient, weights) = on_host(_loss(self.pilot, self.counted, position, summary))
         return value, gradient + self._summed(_slope, position, weights)
+
+    def value(self, position: Position) -> Scalar:
+        return _loss(self.pilot, self.counted, position, self.statistics(position))[0]
 
     def statistics(self, position: Position) -> Float[Any, " 3"]:
         return self._summed(_statistics, position)
@@ -155,6 +176,11 @@ class _Surface(NamedTuple):
         _, rows, inputs = self.blocks.x.shape
         shared = self.pilot, self.own, *arguments
         return spread(function, shared, self.blocks, 8 * rows**2 * (8 + 4 * inputs)).sum(axis=0)
+
+
+@cold_jit
+def _one_block(runs: Runs) -> Runs:
+    return jax.tree.map(lambda leaf: leaf[None], runs.with_jitter())
 
 
 @cold_jit
@@ -170,7 +196,9 @@ def _with_levels_held(pilot: Posterior, position: Position) -> tuple[Posterior, 
     return pilot, jnp.where(jnp.isnan(pilot.pinned), position, 0.0)
 
 
-def _first_climb(surface: _Surface, start: Position, progress: bool | None) -> Descent:
+def _first_climb(
+    objective: _Objective, exact: _Objective | None, start: Position, progress: bool | None
+) -> Descent:
     """The pilot's few runs can miss noise, and can take for noise or roughness the detail that
     many runs show.
 
@@ -179,19 +207,24 @@ def _first_climb(surface: _Surface, start: Position, progress: bool | None) -> D
     """
 
     def starts(at: Position) -> tuple[Position, Float[Any, "starts p"], Any]:
-        return on_host(_starts(surface.pilot, surface.counted, at, surface.statistics(at)))
-
-    def depth(at: Position) -> Scalar:
-        return _depth(surface.pilot, surface.counted, at, surface.statistics(at))[0]
+        return on_host(_starts(objective.pilot, objective.counted, at, objective.statistics(at)))
 
     def climb(at: Position) -> Descent:
-        return _climb(surface, at, np.eye(len(at)), 0.3, progress)
+        return _climb(objective, at, np.eye(len(at)), 0.3, progress)
 
     first = climb(starts(start)[0])
     _, shorts, noisy = starts(first.position)
-    depths = tabulate(depth, shorts, "Trying short ranges", progress)
-    short, wanted = on_host(_rival(surface.pilot, surface.counted, first, shorts, depths, noisy))
-    return when(wanted, lambda: on_host(_better(first, climb(short))), first)
+    losses = tabulate(objective.value, shorts, "Trying short ranges", progress)
+    short, wanted = on_host(
+        _second_start(objective.pilot, objective.counted, first, shorts, losses, noisy)
+    )
+
+    def better() -> Descent:
+        both = first, climb(short)
+        values = [exact.value(one.position) if exact else one.value for one in both]
+        return on_host(_better(*both, *values))
+
+    return when(wanted, better, first)
 
 
 @cold_jit
@@ -201,32 +234,32 @@ def _starts(
     """A position with a nugget large enough to have a gradient, some with short ranges, and
     whether the nugget here is most of a typical run's variance given the earlier ones."""
     typical = jnp.exp(summary[0] / jnp.sum(counted.measured))
-    felt = jnp.fmax(position, pilot.placed(position, "nugget", FELT * typical))
-    faint, free = pilot.placed(0 * position, "nugget", FAINT), jnp.isnan(pilot.pinned)
-    shorts = jax.vmap(lambda theta: pilot.placed(faint, "theta", theta))(SHORT)
+    raised = jnp.fmax(position, pilot.placed(position, "nugget", LEAST_NUGGET * typical))
+    small, free = pilot.placed(0 * position, "nugget", SMALL_NUGGET), jnp.isnan(pilot.pinned)
+    shorts = jax.vmap(lambda theta: pilot.placed(small, "theta", theta))(SHORT)
     noisy = jnp.any(free & (position > pilot.placed(position, "nugget", typical / 2)))
-    return jnp.where(free, felt, position), free * shorts, noisy
+    return jnp.where(free, raised, position), free * shorts, noisy
 
 
 @cold_jit
-def _rival(
+def _second_start(
     pilot: Posterior,
     counted: Runs,
     first: Descent,
     starts: Float[Array, "starts p"],
-    depths: Float[Array, " starts"],
+    losses: Float[Array, " starts"],
     noisy: Bool[Array, ""],
 ) -> tuple[Position, Bool[Array, ""]]:
     """The highest of some starts, and whether to climb from it."""
-    best = jnp.argmin(jnp.nan_to_num(depths, nan=jnp.inf))
-    near = depths[best] < first.value + NEAR * jnp.sum(counted.measured)
+    best = jnp.argmin(jnp.nan_to_num(losses, nan=jnp.inf))
+    near = losses[best] < first.value + NEAR * jnp.sum(counted.measured)
     ranges = jnp.isnan(pilot.pinned) & pilot.each_coordinate(lambda one: one.name == "theta")
     return starts[best], (noisy | near) & jnp.any(ranges)
 
 
 @cold_jit
-def _better(first: Descent, second: Descent) -> Descent:
-    kept = select(second.value < first.value - DISTINCT, second, first)
+def _better(first: Descent, second: Descent, first_loss: Scalar, second_loss: Scalar) -> Descent:
+    kept = select((second_loss < first_loss - DISTINCT) | jnp.isnan(first_loss), second, first)
     return kept._replace(evaluations=first.evaluations + second.evaluations)
 
 
@@ -256,12 +289,12 @@ def _slope(
 
 
 @cold_jit
-def _depth(
+def _loss(
     pilot: Posterior, counted: Runs, position: Position, summary: Float[Array, " 3"]
 ) -> tuple[Scalar, tuple[Position, Float[Array, " 3"]]]:
     """The negative log posterior, and its gradients in the position and in the statistics."""
 
-    def depth(at: Position, summary: Array) -> Scalar:
+    def loss(at: Position, summary: Array) -> Scalar:
         height = from_statistics(pilot.model_at(at), counted, summary) + pilot.log_prior(at)
         return len(counted.y) * jnp.sum(jax.nn.relu(jnp.abs(at) - walls) ** 2) - height
 
@@ -269,17 +302,17 @@ def _depth(
         lambda one: WALL * one.prior.spread if one.name == "warp" else 1e9
     )
 
-    return jax.value_and_grad(depth, (0, 1))(position, summary)
+    return jax.value_and_grad(loss, (0, 1))(position, summary)
 
 
 def _climb(
-    surface: _Surface, start: Position, axes: Root, tolerance: float, progress: bool | None
+    objective: _Objective, start: Position, axes: Root, tolerance: float, progress: bool | None
 ) -> Descent:
     """L-BFGS in steps along the given axes."""
     start, most = on_host(start), 100 + len(axes)
 
     def step(search: Descent) -> Descent:
-        value, gradient = surface(start + axes @ search.trial)
+        value, gradient = objective(start + axes @ search.trial)
         return on_host(_settle(search, value, gradient @ axes, tolerance))
 
     def unfinished(search: Descent) -> Any:
@@ -292,11 +325,11 @@ def _climb(
 _begin, _settle = cold_jit(begin), cold_jit(settle)
 
 
-def _root(surface: _Surface, mode: Position, share: float, progress: bool | None) -> Root:
+def _root(objective: _Objective, mode: Position, share: float, progress: bool | None) -> Root:
     """A with AAᵀ the inverse curvature that `share` times as many blocks would give."""
     points = on_host(mode) + STEP * np.eye(len(mode) + 1, len(mode))
-    gradients = tabulate(lambda at: surface(at)[1], points, "Finding the curvature", progress)
-    return _inverse_root(surface.pilot, gradients, share)
+    gradients = tabulate(lambda at: objective(at)[1], points, "Finding the curvature", progress)
+    return _inverse_root(objective.pilot, gradients, share)
 
 
 @cold_jit
@@ -316,12 +349,14 @@ def _directions(method: Vecchia, key: PRNGKeyArray, root: Root) -> tuple[Array, 
     return noise @ root.T, jnp.sum(noise**2, axis=1) / 2
 
 
-def _kept(surface: _Surface, top: Descent, offset: Position, expected: Scalar) -> tuple[Any, Any]:
+def _kept(
+    objective: _Objective, top: Descent, offset: Position, expected: Scalar
+) -> tuple[Any, Any]:
     """The share of an offset that keeps its fall within bounds, and the evaluations for that."""
 
     def step(state: tuple) -> tuple:
         share, _, count = state
-        value, gradient = surface(top.position + share * offset)
+        value, gradient = objective(top.position + share * offset)
         return on_host(_shrink(share, value - top.value, gradient @ offset, expected, count))
 
     first = np.ones(()), np.True_, np.zeros((), int)

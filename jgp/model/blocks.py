@@ -47,7 +47,9 @@ def block_statistics(model: Model, block: Runs, size: int) -> Float[Array, " 3"]
 
     def of(runs: Runs) -> Float[Array, " 3"]:
         correlations = model.kernel.product(model.kernel.prepare(Within(runs.x.T)))
-        regression = regression_of(model, runs.ridged(), correlations)
+        regression = regression_of(model, runs.regularised(), correlations)
         return jnp.where(jnp.any(runs.measured), statistics(regression), 0.0)
 
+    if size == len(block.y):
+        return of(block)
     return of(block) - of(block.take(np.arange(size, len(block.y))))

@@ -1,7 +1,5 @@
 """The process given the runs, for one value of the parameters."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -68,18 +66,22 @@ class Conditioned(Module):
     def nugget(self) -> Scalar | float:
         return 0.0 if self.model.nugget is None else self.model.nugget
 
-    def nugget_at(self, latent: Float[Array, " m"], share: Any) -> Float[Array, " m"]:
-        """The noise variance over σ² of new runs with about these latent values and `share_at`."""
-        share *= self.link.nugget_share(self.link.inverse(latent))
+    def nugget_at(
+        self, latent: Float[Array, " m"], unit: Float[Array, "m d"]
+    ) -> Float[Array, " m"]:
+        """The noise variance over σ² of new runs at scaled points, with about these values."""
+        share = self.model._noise_at(unit) * self.link.nugget_share(self.link.inverse(latent))
         return jnp.broadcast_to(self.nugget * share, latent.shape)
 
-    def moments(self, projection: Projection, share: Any) -> tuple[Float[Array, " m"], ...]:
+    def moments(
+        self, projection: Projection, unit: Float[Array, "m d"]
+    ) -> tuple[Float[Array, " m"], ...]:
         """Of values of the process: the location, the squared scale, and that of a run's noise."""
-        noise = self.nugget_at(projection.mean, share)
-        variance = self.variance * projection.variance(1.0) + self.steep(projection) ** 2
+        noise = self.nugget_at(projection.mean, unit)
+        variance = self.variance * projection.variance(1.0) + self.output_drift(projection) ** 2
         return projection.mean, variance, self.variance * noise
 
-    def steep(self, projection: Projection) -> Float[Array, " m"]:
+    def output_drift(self, projection: Projection) -> Float[Array, " m"]:
         """The spread that the output's drift adds to values of the process. They move as one."""
         if not self.model.output_drift:
             return jnp.zeros_like(projection.mean)

@@ -11,14 +11,12 @@ from jgp.model.factorisation import Regression, statistics
 from jgp.model.links import Link
 from jgp.model.model import InverseGamma, Model
 from jgp.model.runs import Runs
-from jgp.model.spline import SplineLink
 
 Scalar = Float[Array, ""]
 
 
 def link_of(model: Model, runs: Runs) -> Link:
-    link = Link(runs.centre, runs.scale) if model.output is None else model.output.link(runs)
-    return link if runs.spline is None else SplineLink.of(link, runs.spline)
+    return Link(runs.centre, runs.scale) if model.output is None else model.output.link(runs)
 
 
 def rows_of(model: Model, runs: Runs) -> tuple[Any, Any, Any, Any]:
@@ -51,7 +49,7 @@ def regression_of(
     """
     link, used = link_of(model, runs), runs.measured if used is None else used
     latent, nugget, sizes, _ = rows_of(model, runs)
-    diagonal = 1 + model.jitter + nugget / sizes + (0.0 if runs.blur is None else runs.blur)
+    diagonal = 1 + model.jitter + nugget / sizes + (0.0 if runs.jitter is None else runs.jitter)
     if runs.noise is not None:  # The delta method carries the noise to the latent scale.
         diagonal += runs.noise * jnp.exp(2 * link.log_slope(runs.y)) / model.variance
     # A difference is finite exactly when both of its runs are in use.

@@ -227,3 +227,20 @@ class LimitedLink(Link):
     @property
     def limits(self) -> tuple[Scalar, Scalar]:
         return self.floor, self.ceiling
+
+
+class ShiftedLink(Link):
+    """For drawn surfaces alone: another link, whose latent values are shifted by a table."""
+
+    inner: Link
+    table: Float[Array, "2 knots"]
+
+    @property
+    def limits(self) -> tuple[Scalar, Scalar] | None:
+        return self.inner.limits
+
+    def inverse(self, latent: Values) -> Values:
+        return self.inner.inverse(latent + jnp.interp(latent, self.table[0], self.table[1]))
+
+    def around(self, location: Values, spread: Values) -> Link:
+        return dataclasses.replace(self, inner=self.inner.around(location, spread))

@@ -4,8 +4,10 @@ import math
 from typing import Any, Literal
 
 import equinox as eqx
+from jaxtyping import Array, Float
 
 from jgp.kernels import Factor, PerInput, PowerExponential
+from jgp.model.heteroscedastic import Heteroscedastic
 from jgp.model.output import BoxCox
 from jgp.model.trend import ConstantTrend, Trend
 from jgp.priors import Parameter
@@ -27,7 +29,7 @@ class InverseGamma(Settings):
             raise InputError(f"{self} needs a shape and a scale of at least 0.")
 
 
-def _as_factor(kernel: Any) -> Any:
+def _as_factor(kernel: Factor | list[Factor] | tuple[Factor, ...]) -> Factor:
     return PerInput(kernel) if isinstance(kernel, list | tuple) else kernel
 
 
@@ -51,7 +53,7 @@ class Model(eqx.Module):
         drift: how far the output may bend away from the model beyond the runs. At a distance e
             past them, in their range, it adds a spread of drift·e² times that of g(y).
         self_check: check each fit by leave-one-out and warn of what fails. Where the runs suggest
-            it, also try the output cut off at a limit or the inputs unwarped, and keep the best.
+            it, also fit other candidate models, and keep the best.
         local_above: with more runs than this, the variance is local: intervals are wide only
             where the nearby runs are hard to predict. None keeps one σ² for the whole box.
         output_drift: how much less sure a prediction is beyond the least or the greatest run. At
@@ -71,9 +73,14 @@ class Model(eqx.Module):
     self_check: bool = eqx.field(default=False, static=True)
     local_above: int | None = eqx.field(default=None, static=True)
     output_drift: float = eqx.field(default=0.0, static=True, kw_only=True)
+    _noise: Heteroscedastic | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    def _noise_at(self, unit: Float[Array, "m d"]) -> Float[Array, " m"] | float:
+        """The factor on the nugget at scaled points."""
+        return 1.0 if self._noise is None else self._noise(unit)
 
     def is_local(self, rows: int) -> bool:
-        """Whether the variance is local with this many rows, padding included."""
+        """Whether the variance is local with this many runs."""
         return self.local_above is not None and rows > self.local_above
 
     def __check_init__(self) -> None:

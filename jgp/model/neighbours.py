@@ -46,6 +46,11 @@ def shuffled(rows: int) -> Int[np.ndarray, " rows"]:
     return np.random.default_rng(0).permutation(rows)
 
 
+def in_random_order(rows: int) -> Int[np.ndarray, " rows"]:
+    """As `shuffled`, which saved fits rely on, but more rows leave the order of these as it is."""
+    return np.argsort(np.random.default_rng(0).random(rows))
+
+
 def first_of(
     order: Int[Array, " N"], among: Bool[Array, " N"], count: int
 ) -> tuple[Int[Array, " count"], Bool[Array, " count"]]:

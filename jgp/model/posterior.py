@@ -19,7 +19,7 @@ from jgp.runtime.checks import as_floats
 from jgp.runtime.compiling import cold_jit, hot_jit
 from jgp.runtime.errors import InputError
 from jgp.runtime.pickling import Portable
-from jgp.runtime.precision import is_traced, public_arrays, require_float64
+from jgp.runtime.precision import public_arrays, require_float64
 
 Position = Float[Array, " p"]
 Scalar = Float[Array, ""]
@@ -94,25 +94,13 @@ class Posterior(Portable):
         """The posterior given the coordinates that are not NaN."""
         return Posterior(self.model, self.runs, self.prepared, self.units, pinned)
 
-    def shaped(
-        self,
-        limits: Any = None,
-        degrees: Any = None,
-        unevenness: Any = None,
-        spline: Any = None,
-        ridge: Any = None,
-    ) -> "Posterior":
-        """With what a fit found in the runs, as `Runs` describes it.
+    def within(self, limits: Float[Array, " 2"]) -> "Posterior":
+        """The posterior if the output is cut off at this floor and ceiling."""
+        return dataclasses.replace(self, runs=_within(self.runs, limits))
 
-        Zeros change nothing, so where they can be read they are spared the work.
-        """
-        degrees, unevenness, spline, ridge = map(unless_zero, (degrees, unevenness, spline, ridge))
-        runs = self.runs if limits is None else _within(self.runs, limits)
-        if degrees is not None or ridge is not None:
-            runs = _with_terms(runs, degrees, ridge)
-        if unevenness is not None:
-            runs = _with_unevenness(runs, unevenness)
-        return dataclasses.replace(self, runs=dataclasses.replace(runs, spline=spline))
+    def with_model(self, model: Model) -> "Posterior":
+        """The posterior of a model with the same unknowns, and another trend, link or noise."""
+        return dataclasses.replace(self, model=model, runs=_described(self.runs, model))
 
     def take(self, rows: Int[Array, " M"], kept: Bool[Array, " M"]) -> "Posterior":
         """The posterior given an even number of the rows, of which only the `kept` ones count."""
@@ -195,17 +183,13 @@ def possible(log_density: Scalar) -> Scalar:
     return jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)
 
 
-def unless_zero(found: Any) -> Any:
-    return found if is_traced(found) or np.any(found) else None
-
-
-def is_present(found: Any) -> Bool[Array, ""]:
-    """Under a transformation, zeros stand for what the fit did not find."""
-    return jnp.any(0 if found is None else found)
+@cold_jit
+def _described(runs: Runs, model: Model) -> Runs:
+    runs = runs if model.trend == runs.trend else runs.with_trend(model.trend)
+    return dataclasses.replace(runs, shares=None if model._noise is None else model._noise(runs.x))
 
 
 _within = cold_jit(Runs.within)
-_with_terms, _with_unevenness = cold_jit(Runs.with_terms), cold_jit(Runs.with_unevenness)
 _log_density = hot_jit(Posterior.log_density)
 
 

@@ -93,14 +93,15 @@ def prepare(
     y: Float[Array, " n"],
     bounds: ArrayLike | None = None,
     noise_variance: ArrayLike | None = None,
-    capacity: int | None = None,
+    capacity: int = 0,
     names: Sequence[str] | None = None,
     padding: int | None = None,
     kinds: Kinds | None = None,
     allow_failed: bool = False,
-    limits: Any = OPEN,
+    limits: ArrayLike | tuple[float, float] = OPEN,
+    thresholds: Sequence[int] = (),
 ) -> Posterior:
-    """Pad checked runs to `capacity` rows or more, and build their posterior."""
+    """Pad checked runs as `padded_rows` says, and build their posterior."""
     count, inputs = x.shape
     if (usable := count if is_traced(y) else int(np.isfinite(y).sum())) < 2:
         failed = f" that did not fail, of {count}" * (usable < count)
@@ -111,7 +112,7 @@ def prepare(
     box = None if bounds is None else as_bounds(bounds, inputs)
     noise = None if noise_variance is None else _as_noise(noise_variance, count)
     model = expand_model(model, inputs, noisy=noise is not None)
-    size = bucket(count if capacity is None else max(count, _as_capacity(capacity, inputs)))
+    size = padded_rows(count, _as_capacity(capacity, inputs) if capacity else 0, thresholds)
     columns = (x[sites.firsts], y[sites.firsts]) if sites else (x, y)
     padded = jax.tree.map(lambda rows: pad_rows(rows, size), (*columns, noise, replicates))
     used = np.arange(size) < count
@@ -121,6 +122,12 @@ def prepare(
     if not is_traced(posterior):
         _check(posterior, y, names)
     return posterior
+
+
+def padded_rows(count: int, capacity: int, thresholds: Sequence[int]) -> int:
+    """The rows for so many runs. Padding never passes a size at which the method would change."""
+    room = (size - size % 2 for size in thresholds)
+    return min([bucket(max(count, capacity)), *(size for size in room if size >= count)])
 
 
 def sites_of(model: Model, x: Any, y: Any, noise_variance: Any) -> Sites | None:

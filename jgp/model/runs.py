@@ -12,12 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jgp.inputs.description import Kinds
 from jgp.model.discrepancy import Discrepancy
 from jgp.model.domain import Domain
-from jgp.model.polynomial import Degrees, polynomials
-from jgp.model.ridge import Ridge, curves
-from jgp.model.spline import Spline
 from jgp.model.ties import first_equal
 from jgp.model.trend import KnownMean, Trend
-from jgp.model.unevenness import Weights, log_shares
 from jgp.runtime.modules import Module
 
 OPEN: Any = np.array([-np.inf, np.inf])  # the limits of an output that has none
@@ -34,6 +30,7 @@ class Runs(Module):
     """Runs padded to an even number N of rows. Build it with `scale_runs`.
 
     Attributes:
+        trend: the model's, which gives the columns of the design matrix.
         x: the sites, scaled to the unit cube.
         y: the outputs, in the user's units.
         used: false for padding, and for an exact repeat of an earlier deterministic run.
@@ -49,12 +46,10 @@ class Runs(Module):
         limits: the floor and the ceiling at which y is cut off, or ±∞. Set them with `within`.
         crowding: for each run, the share of the other measured ones that have nearly its output.
         numbers: each row's place among the user's runs.
-        degrees, ridge: of polynomials, and of curves along one direction, that join the trend.
-        unevenness: the weights by which the nugget varies, and `shares` its factor at each run.
-        spline: follows the model's output transform.
+        shares: the model's factor on the nugget at each run, if that varies.
         replicates: if a row is a site, and y only its first run, values that stand for all of its
             runs. `repeats` says how many each stands for.
-        blur: added to the diagonal of R, like the jitter.
+        jitter: added to the diagonal of R, beyond the model's own.
         discrepancy: more `bends`, which vanish at the runs.
     """
 
@@ -77,14 +72,10 @@ class Runs(Module):
     numbers: Int[Array, " N"]
     limits: Float[Array, " 2"] | None = None
     crowding: Float[Array, "N values"] | None = None
-    degrees: Degrees | None = None
-    unevenness: Weights | None = None
     shares: Float[Array, " N"] | None = None
-    spline: Spline | None = None
-    ridge: Ridge | None = None
     replicates: Float[Array, "N values"] | None = None
     repeats: Float[Array, "N values"] | None = None
-    blur: Float[Array, "*N"] | None = None
+    jitter: Float[Array, "*N"] | None = None
     discrepancy: Discrepancy | None = None
 
     def within(self, limits: Float[Array, " 2"]) -> "Runs":
@@ -104,16 +95,11 @@ class Runs(Module):
         )
         return dataclasses.replace(limited, crowding=each(indices).reshape(len(self.y), -1))
 
-    def with_terms(self, degrees: Degrees | None, ridge: Ridge | None) -> "Runs":
-        """The same runs, with these polynomials and this ridge in their trend."""
-        runs = dataclasses.replace(self, degrees=degrees, ridge=ridge)
-        columns = jnp.where(self.used[:, None], runs.columns(self.x), 0.0)
+    def with_trend(self, trend: Trend) -> "Runs":
+        """The same runs, with the design matrix of another trend."""
+        columns = jnp.where(self.used[:, None], trend.basis(self.x, self.domain), 0.0)
         rotation, terms = _orthonormalise(jax.lax.stop_gradient(columns))
-        return dataclasses.replace(runs, rotation=rotation, terms=terms)
-
-    def with_unevenness(self, weights: Weights) -> "Runs":
-        shares = jnp.exp(log_shares(weights, self.x))
-        return dataclasses.replace(self, unevenness=weights, shares=shares)
+        return dataclasses.replace(self, trend=trend, rotation=rotation, terms=terms)
 
     def with_replicates(self, values: Array, repeats: Array, numbers: Array) -> "Runs":
         extremes = jnp.stack([jnp.min(values), jnp.max(values)])
@@ -134,14 +120,14 @@ class Runs(Module):
         part |= {"used": part["used"] & kept, "original": jnp.arange(len(rows))}
         return dataclasses.replace(self, **part)
 
-    def ridged(self) -> "Runs":
+    def regularised(self) -> "Runs":
         """For a part, which may be too flat in some input to fix every term of the trend."""
-        runs = self if self.ridge is None else self.with_terms(self.degrees, self.ridge)
+        runs = self.with_trend(self.trend) if self.trend._is_selected else self
         return dataclasses.replace(runs, terms=runs.terms * (1 - 1e-15))
 
-    def steadied(self) -> "Runs":
+    def with_jitter(self) -> "Runs":
         """With a jitter that keeps ahead of the rounding in a factorisation of this size."""
-        return dataclasses.replace(self, blur=jnp.asarray(4e-15 * len(self.y)))
+        return dataclasses.replace(self, jitter=jnp.asarray(4e-15 * len(self.y)))
 
     @property
     def measured(self) -> Bool[Array, " N"]:
@@ -174,22 +160,7 @@ class Runs(Module):
 
     def basis(self, unit: Float[Array, "m d"]) -> Float[Array, "m k"]:
         """f(x) at scaled points, in the rotated columns."""
-        return self.columns(unit) @ self.rotation
-
-    def share_at(self, unit: Float[Array, "m d"]) -> Float[Array, " m"] | float:
-        """The factor on the nugget at scaled points."""
-        return 1.0 if self.unevenness is None else jnp.exp(log_shares(self.unevenness, unit))
-
-    def columns(self, unit: Float[Array, "m d"]) -> Float[Array, "m k"]:
-        """f(x) before the rotation: the model's own trend, the polynomials and the ridge."""
-        found = (polynomials, self.degrees), (curves, self.ridge)
-        more = [terms(own, unit) for terms, own in found if own is not None]
-        return jnp.hstack([self.trend.basis(unit, self.domain), *more])
-
-    @property
-    def has_terms(self) -> bool:
-        """Whether the trend holds more than the model's own."""
-        return self.degrees is not None or self.ridge is not None
+        return self.trend.basis(unit, self.domain) @ self.rotation
 
     def bends(self, unit: Float[Array, "m d"]) -> Float[Array, "m b"]:
         """Terms of which the runs say nothing: those `beyond` them, and any discrepancy's."""

@@ -13,6 +13,8 @@ from jgp.runtime.settings import Settings
 class Trend(Settings):
     """Regression functions, whose coefficients have a flat prior and are integrated out."""
 
+    _is_selected = False  # whether the runs chose the functions, which makes the fit too sure
+
     def basis(self, unit: Float[Array, "n d"], domain: Domain) -> Float[Array, "n k"]:
         """The functions at scaled points. A column of zeros counts for nothing."""
         raise NotImplementedError

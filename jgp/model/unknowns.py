@@ -64,7 +64,7 @@ def named(model: Model) -> dict[str, Float[Array, "..."]]:
     parameters: dict[str, Any] = {}
     for path, node in jax.tree.leaves_with_path(model, lambda node: isinstance(node, Cubic)):
         found = {path[-1].name: node} if not isinstance(node, Cubic) else _cubic_parameters(node)
-        for name in ("input", *_lengths(model)):
+        for name in ("input", "_weights", *_lengths(model)):
             found.pop(name, None)
         for name, values in found.items():
             if (owner := _owner(path)) >= 0:

@@ -68,7 +68,7 @@ def mark_axes(ax: "Axes", across: Kind | None, up: Kind | None = None) -> None:
 
 def require_one_output(emulator: Any) -> Any:
     if hasattr(emulator, "_least_sure"):
-        raise InputError("Plot a joint emulator with jgp.plot.curves(emulator.predict(x)).")
+        raise InputError("Plot one component of a joint emulator, such as emulator.members[0].")
     if hasattr(emulator, "output_names"):
         raise InputError(f"Plot one output, such as emulators[{emulator.output_names[0]!r}].")
     emulator.require_concrete("a plot")

@@ -1,14 +1,18 @@
 """One page on an emulator."""
 
+import dataclasses
 import textwrap
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Float
 
+from jgp.analysis.joint import JointSensitivity, JointValidation
 from jgp.analysis.sensitivity import Sensitivity
 from jgp.analysis.validation import Validation
 from jgp.emulator.emulator import Emulator
+from jgp.emulator.fitted import Fitted
+from jgp.emulator.joint import JointEmulator
 from jgp.emulator.summary import figures, health, title
 from jgp.emulator.verdict import DEPENDENT, Evidence, Terms, judge
 from jgp.plot.canvas import figure_or_new, literal, require_one_output
@@ -19,12 +23,13 @@ PAGE = (8.27, 11.69)  # A4, in inches
 LINE = 0.155  # the height of a line of text, in inches
 WIDTH = 118  # the characters in a line across the page
 MOST_RANGES, MOST_EFFECTS, WORST = 30, 8, 3
+MOST_DRAWN = 5000  # values, of the million that a field can have
 
 
 def report(
-    emulator: Emulator,
-    validation: Validation | None = None,
-    sensitivity: Sensitivity | None = None,
+    emulator: Emulator | JointEmulator,
+    validation: Validation | JointValidation | None = None,
+    sensitivity: Sensitivity | JointSensitivity | None = None,
     *,
     figure: Any = None,
 ) -> Any:
@@ -33,20 +38,33 @@ def report(
 
 
 def draw_report(
-    emulator: Emulator,
-    validation: Validation | None,
-    sensitivity: Sensitivity | None,
+    emulator: Emulator | JointEmulator,
+    validation: Validation | JointValidation | None,
+    sensitivity: Sensitivity | JointSensitivity | None,
     figure: Any,
     terms: Terms,
 ) -> Any:
-    output = literal(require_one_output(emulator).output_name)
+    if not isinstance(emulator, JointEmulator):
+        require_one_output(emulator)
     validation = validation or emulator.validate()
-    if not emulator.options.conditions:
+    if not getattr(emulator, "_first", emulator).options.conditions:
         sensitivity = sensitivity or emulator.sensitivity()
+    if isinstance(validation, JointValidation):
+        judged, evidence = cast(JointEmulator, emulator)._as_one(validation)
+    else:
+        judged, evidence = cast(Fitted, emulator), Evidence(validation, None, DEPENDENT)
+    whole = sensitivity.whole if isinstance(sensitivity, JointSensitivity) else sensitivity
+    return _page(judged, evidence, whole, figure, terms)
+
+
+def _page(
+    emulator: Fitted, evidence: Evidence, sensitivity: Sensitivity | None, figure: Any, terms: Terms
+) -> Any:
+    output, validation = literal(emulator.output_name), cast(Validation, evidence.validation)
     shares = None if sensitivity is None else sensitivity.total.mean
-    entries = judge(emulator, Evidence(validation, shares, DEPENDENT), terms).entries()
+    entries = judge(emulator, evidence._replace(shares=shares), terms).entries()
     entries += [
-        ("Ranges", _ranges(emulator, shares)),
+        ("Ranges", _ranges(emulator, shares, validation)),
         ("Region", "; ".join(emulator.options.conditions)),
         *_worst_runs(emulator, validation, terms),
     ]
@@ -86,16 +104,20 @@ def _write(head: Any, heading: str, lines: list[tuple[str, str]]) -> None:
         head.text(0.125, 1 - (index + 2.9) * step, literal(line), fontsize=8)
 
 
-def _ranges(emulator: Emulator, shares: Float[np.ndarray, " d"] | None) -> str:
+def _ranges(
+    emulator: Fitted, shares: Float[np.ndarray, " d"] | None, validation: Validation
+) -> str:
     shares = np.zeros(len(emulator.bounds)) if shares is None else shares
     shown = np.sort(np.argsort(-shares, kind="stable")[:MOST_RANGES])
     spans = [f"{emulator.input_names[j]} {_span(*emulator.bounds[j])}" for j in shown]
     spans += [f"and {rest} more"] if (rest := len(emulator.bounds) - len(shown)) else []
-    outputs = _span(*np.asarray(emulator.mixture.runs.extremes))
+    is_pooled = len(np.unique(validation.rows)) < len(validation.rows)  # from a joint fit
+    values = validation.observed if is_pooled else np.asarray(emulator.mixture.runs.extremes)
+    outputs = _span(values.min(), values.max())
     return f"{'; '.join(spans)}. In the runs, {emulator.output_name} is {outputs}."
 
 
-def _worst_runs(emulator: Emulator, validation: Validation, terms: Terms) -> list[tuple[str, str]]:
+def _worst_runs(emulator: Fitted, validation: Validation, terms: Terms) -> list[tuple[str, str]]:
     entries: list[tuple[str, str]] = []
     for row in np.argsort(-np.abs(validation.errors), kind="stable")[:WORST]:
         observed, mean = _told_apart(validation.observed[row], validation.mean[row])
@@ -120,6 +142,9 @@ def _told_apart(first: float, second: float) -> list[str]:
 
 
 def _draw_checks(figure: Any, validation: Validation, output: str) -> None:
+    every = slice(None, None, -(-len(validation.rows) // MOST_DRAWN))
+    columns = {name: own[every] for name, own in vars(validation).items() if np.ndim(own) == 1}
+    validation = dataclasses.replace(validation, **columns)
     panels: list[tuple[Any, str]] = [
         (
             predicted_against_observed,

@@ -7,65 +7,94 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jgp.analysis.subject import Subject
 from jgp.emulator.emulator import Emulator
+from jgp.emulator.outputs import SeveralOutputs
 from jgp.inputs.description import at_probabilities, read_points
 from jgp.inputs.kinds import Range
-from jgp.plot.canvas import BAND, axes_or_new, literal, mark_axes, require_one_output
+from jgp.plot.canvas import BAND, axes_or_new, literal, mark_axes
 from jgp.runtime.errors import InputError
+from jgp.runtime.precision import in_float64
+
+AnyEmulator = Emulator | SeveralOutputs
 
 
+@in_float64
 def slice_along(
-    emulator: Emulator, along: str | int = 0, at: Any = None, *, level: float = 0.95, ax: Any = None
+    emulator: AnyEmulator,
+    along: str | int = 0,
+    at: Any = None,
+    *,
+    level: float = 0.95,
+    ax: Any = None,
+    output: str | int | None = None,
 ) -> Any:
     """The prediction and its band along one input, with any runs that lie on that line.
 
     Args:
         along: an input's name or index.
         at: a point on the line, or a mapping of some inputs' values. The default is the middle.
+        output: which of several.
     """
+    emulator, shown = _one_output(emulator, output)
     index, point = _index(emulator, along), _point(emulator, at)
     on_line = np.all(np.delete(emulator.x == point, index, axis=1), axis=1)
     values = np.union1d(_steps(emulator, index, 200), emulator.x[on_line, index])
     points = np.tile(point, (len(values), 1))
     points[:, index] = values
-    prediction, ax = emulator.predict(points), axes_or_new(ax)
+    prediction, ax = shown.predict(emulator.as_points(points), True), axes_or_new(ax)
     ax.fill_between(
         values, *_in_region(emulator, points, np.array(prediction.interval(level))), **BAND
     )
     ax.plot(values, _in_region(emulator, points, prediction.mean))
-    ax.plot(emulator.x[on_line, index], emulator.y[on_line], "k.")
-    ax.set(xlabel=literal(emulator.input_names[index]), ylabel=literal(emulator.output_name))
+    ax.plot(emulator.x[on_line, index], shown.y[on_line], "k.")
+    ax.set(xlabel=literal(emulator.input_names[index]), ylabel=literal(shown.name))
     mark_axes(ax, emulator._kinds()[index])
     return ax
 
 
+@in_float64
 def contour(
-    emulator: Emulator,
+    emulator: AnyEmulator,
     first: str | int = 0,
     second: str | int = 1,
     at: Any = None,
     *,
     quantity: Literal["mean", "std"] = "mean",
     ax: Any = None,
+    output: str | int | None = None,
 ) -> Any:
     """The predictive mean or standard deviation over two inputs, and the runs projected on them.
 
-    `at` fixes the other inputs, as for `slice_along`.
+    `at` fixes the other inputs, and `output` is one of several, as for `slice_along`.
     """
+    emulator, shown = _one_output(emulator, output)
     pair = [_index(emulator, first), _index(emulator, second)]
     if pair[0] == pair[1] or quantity not in ("mean", "std"):
         raise InputError("A contour needs two different inputs, and quantity 'mean' or 'std'.")
     grid = np.meshgrid(*(_steps(emulator, index, 64) for index in pair))
     points = np.tile(_point(emulator, at), (grid[0].size, 1))
     points[:, pair] = np.reshape(grid, (2, -1)).T
-    heights, ax = getattr(emulator.predict(points), quantity), axes_or_new(ax)
+    heights, ax = (
+        getattr(shown.predict(emulator.as_points(points), True), quantity),
+        axes_or_new(ax),
+    )
     filled = ax.contourf(*grid, _in_region(emulator, points, heights).reshape(grid[0].shape), 14)
-    ax.figure.colorbar(filled, ax=ax, label=f"{quantity} of {literal(emulator.output_name)}")
+    ax.figure.colorbar(filled, ax=ax, label=f"{quantity} of {literal(shown.name)}")
     ax.scatter(*emulator.x[:, pair].T, s=14, color="white", edgecolor="black", linewidth=0.5)
     xlabel, ylabel = (literal(emulator.input_names[index]) for index in pair)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     mark_axes(ax, *(emulator._kinds()[index] for index in pair))
     return ax
+
+
+def _one_output(emulator: AnyEmulator, output: str | int | None) -> tuple[Emulator, Subject]:
+    """An emulator that describes the inputs, and the output to draw."""
+    first = emulator if isinstance(emulator, Emulator) else emulator._first
+    first.require_concrete("a plot")
+    if output is None and len(names := getattr(emulator, "output_names", ())) > 1:
+        raise InputError(f"Plot one output, as in output={names[0]!r}.")
+    return first, emulator._subject(output)
 
 
 def _in_region(
@@ -87,7 +116,7 @@ def _steps(emulator: Emulator, index: int, count: int) -> np.ndarray:
 
 
 def _index(emulator: Emulator, chosen: str | int) -> int:
-    names = require_one_output(emulator).input_names
+    names = emulator.input_names
     if chosen in names:
         return names.index(chosen)
     if isinstance(chosen, numbers.Integral) and -len(names) <= int(chosen) < len(names):

@@ -1,5 +1,6 @@
 """The posterior of the output's mean under a measure (Karuri, chapter 3). Pure."""
 
+import dataclasses
 import functools
 
 import jax.numpy as jnp
@@ -8,12 +9,14 @@ from jaxtyping import Array, Float
 
 from jgp.kernels.integrals import Box, Measure, double, single
 from jgp.model.conditioning import Conditioned, Projection
+from jgp.model.domain import Domain
 from jgp.model.links import Link
 from jgp.model.runs import Runs
 from jgp.model.trend import ConstantTrend, KnownMean, LinearTrend
 from jgp.prediction.marginals import Marginals, safe_root
-from jgp.prediction.mixture import Mixture
+from jgp.prediction.mixture import Mixture, Table
 from jgp.runtime.batching import batch_map
+from jgp.runtime.compiling import cold_jit, hot_jit
 
 Scalar = Float[Array, ""]
 
@@ -41,9 +44,7 @@ def project_mean(
 def mean_posterior(mixture: Mixture, over: Measure, points: Float[Array, "M d"]) -> Marginals:
     """The posterior of the output's mean under a measure, of which `points` are a Sobol' sample."""
     runs = mixture.runs
-    affine_trend = (
-        type(runs.trend) in (ConstantTrend, KnownMean, LinearTrend) and not runs.has_terms
-    )
+    affine_trend = type(runs.trend) in (ConstantTrend, KnownMean, LinearTrend)
 
     def exactly(component: Conditioned) -> tuple[Scalar, Scalar]:
         if isinstance(over, Box):
@@ -64,6 +65,32 @@ def mean_posterior(mixture: Mixture, over: Measure, points: Float[Array, "M d"])
     return Marginals(location, scale, mixture.weights[None], plain, mixture.student)
 
 
+@hot_jit
+def corrected(
+    mixture: Mixture,
+    integral: Marginals,
+    own: tuple[Table, Table],
+    plain: tuple[Table, Table],
+    most: float = np.inf,
+) -> Marginals:
+    """The integral of a predictor, given that of a plain process, and both of them at some points.
+
+    Its variance changes as the pointwise ones do, up to a factor of `most`. The points add theirs.
+    """
+    (mean, std), (plain_mean, plain_std) = (
+        jnp.stack(mixture.marginals(*tables).moments()) / integral.link.scale
+        for tables in (own, plain)
+    )
+    gaps, ratio = mean - plain_mean, jnp.mean(std**2) / (jnp.mean(plain_std**2) + 1e-300)
+    variance = jnp.minimum(ratio, most) * integral.scale**2 + jnp.var(gaps) / len(gaps)
+    return dataclasses.replace(
+        integral, location=integral.location + jnp.mean(gaps), scale=safe_root(variance)
+    )
+
+
+from_unit = cold_jit(Domain.from_unit)
+
+
 def _linearised(
     mixture: Mixture, over: Measure, points: Float[Array, "M d"], component: Conditioned
 ) -> tuple[Scalar, Scalar]:
@@ -77,9 +104,7 @@ def _linearised(
 
     def at_points(unit: Float[Array, "m d"]) -> tuple[Array, ...]:
         projection = component.at(runs, unit)
-        variance = projection.variance(1.0) + component.nugget_at(
-            projection.mean, runs.share_at(unit)
-        )
+        variance = projection.variance(1.0) + component.nugget_at(projection.mean, unit)
         scale = safe_root(component.variance * variance)
         output = Marginals(
             projection.mean[:, None], scale[:, None], jnp.ones((1, 1)), link, mixture.student
@@ -87,7 +112,7 @@ def _linearised(
         process = projection.mean - runs.basis(unit) @ coefficients
         slope = jnp.exp(-link.around(projection.mean, scale).log_slope(output)) / link.scale
         slope *= link.chance_inside(projection.mean, scale)
-        return output / link.scale, process, slope, component.steep(projection)
+        return output / link.scale, process, slope, component.output_drift(projection)
 
     scrambles = points.reshape(SCRAMBLES, POINTS, -1)
     outputs, process, slopes, steep = batch_map(at_points, scrambles, 8 * POINTS * 12 * runs.x.size)

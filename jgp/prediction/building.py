@@ -1,11 +1,12 @@
 """From draws to the `Predictor` that suits the number of runs."""
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jgp.inference.base import Draws
 from jgp.inference.diagnostics import FATAL, Status
@@ -19,13 +20,13 @@ from jgp.model.preparation import has_nugget
 from jgp.model.runs import Runs
 from jgp.model.unknowns import named
 from jgp.prediction.checking import standardised
-from jgp.prediction.detail import is_detailed
 from jgp.prediction.exact import Exact
 from jgp.prediction.local import Local
+from jgp.prediction.local_variance import LocalVariance, Settings
 from jgp.prediction.mixture import Mixture
+from jgp.prediction.noise_test import is_unresolved
 from jgp.prediction.resampling import equal_weights, resample
 from jgp.prediction.student import Student
-from jgp.prediction.surprise import Surprise
 from jgp.runtime.batching import batch_map, member
 from jgp.runtime.compiling import cold_jit, hot_jit, wide_jit
 from jgp.runtime.precision import is_traced, on_host
@@ -34,16 +35,33 @@ FACTOR_BYTES = 2**29  # the most that the components' Cholesky factors may hold 
 WORTH_OPTIMISING = 512  # rows, above which conditioning takes longer than compiling it well
 MOST_EXACT = 5120  # rows, at which two factorisations still take seconds
 BROAD = 4096  # rows of the exact process that serves beside the nearby runs
+PATCHY = 0.01  # True noise keeps more of the local variance the same everywhere.
+
+Parameters = dict[str, Float[Array, "chains draws *d"]]
 
 
-def build(posterior: Posterior, draws: Draws, components: int) -> tuple[Exact | Local, Draws, dict]:
+class Recalibration(NamedTuple):
+    """What a predictor chooses from its leave-one-out errors, unless it is told."""
+
+    local_variance: Settings | None = None
+    unresolved: Bool[Array, ""] | bool | None = None
+
+    @classmethod
+    def of(cls, mixture: Mixture) -> "Recalibration":
+        local = mixture.local_variance
+        return cls(local and Settings(local.power, local.floor, local.sharpens), mixture.unresolved)
+
+
+def build(
+    posterior: Posterior, draws: Draws, components: int, given: Recalibration = Recalibration()
+) -> tuple[Exact | Local, Draws, Parameters]:
     """With the draws, their diagnostics completed, and their parameters by name."""
     rows = len(posterior.runs.y)
     if rows <= (MOST_EXACT if posterior.model.is_local(rows) else MOST_ROWS):
-        mixture, draws, parameters = mix(posterior, draws, components)
+        mixture, draws, parameters = mix(posterior, draws, components, given)
         return Exact(mixture), draws, parameters
     part, chosen = _broad_part(posterior, shuffled(rows))
-    mixture, draws, parameters = mix(part, draws, min(components, 2), posterior.runs)
+    mixture, draws, parameters = mix(part, draws, min(components, 2), given, posterior.runs)
     return Local.of(mixture, chosen, posterior.runs), draws, parameters
 
 
@@ -63,8 +81,12 @@ def _broad_part(posterior: Posterior, order: Int[Array, " N"]) -> tuple[Posterio
 
 
 def mix(
-    posterior: Posterior, draws: Draws, components: int, whole: Runs | None = None
-) -> tuple[Mixture, Draws, dict]:
+    posterior: Posterior,
+    draws: Draws,
+    components: int,
+    given: Recalibration,
+    whole: Runs | None = None,
+) -> tuple[Mixture, Draws, Parameters]:
     """Condition on up to `components` of the draws: the first of their ranking if it is that
     long, and else those at equal steps of their total weight.
 
@@ -74,13 +96,16 @@ def mix(
     runs = posterior.runs  # Most have no run on a limit, and are spared the code for it.
     censoring = runs.limits is not None and (is_traced(runs) or on_host(runs).censored.any())
     compiled = _mix_hot if len(runs.y) > WORTH_OPTIMISING else _mix_cold
-    mixture, report, parameters = compiled(posterior, whole, *parts, components, bool(censoring))
+    mixture, report, parameters = compiled(
+        posterior, whole, given, *parts, components, bool(censoring)
+    )
     return mixture, draws.report(**report), parameters
 
 
 def _mix(
     posterior: Posterior,
     whole: Runs | None,
+    given: Recalibration,
     drawn: Float[Array, "chains draws p"],
     log_weights: Float[Array, "chains draws"],
     ranking: Int[Array, " ranked"] | None,
@@ -89,7 +114,7 @@ def _mix(
     censoring: bool,
 ) -> tuple[Mixture, dict, dict]:
     if local := posterior.model.is_local(len(posterior.runs.y)) or whole is not None:
-        posterior = dataclasses.replace(posterior, runs=posterior.runs.steadied())
+        posterior = dataclasses.replace(posterior, runs=posterior.runs.with_jitter())
     runs, whole = posterior.runs, whole or posterior.runs
     positions = drawn.reshape(log_weights.size, posterior.size)
     count = min(components, len(positions), max(1, FACTOR_BYTES // (8 * len(runs.y) ** 2)))
@@ -126,9 +151,7 @@ def _mix(
     spoiled = jnp.where(code & FATAL, jnp.nan, conditioned.factorisation.residual)
     conditioned = eqx.tree_at(lambda tree: tree.factorisation.residual, conditioned, spoiled)
     reliable = jnp.mean(effect) < RELIABLE
-    if (
-        local
-    ):  # Where rounding rules the likelihood it has no curvature, and the draws hardly matter.
+    if local:  # Where rounding rules the likelihood it has no curvature, and draws hardly matter.
         code &= ~(Status.POOR_APPROXIMATION * ~reliable)
     report = {
         "code": code,
@@ -138,21 +161,26 @@ def _mix(
     }
     parameters = jax.vmap(jax.vmap(lambda at: named(posterior.model_at(at))))(drawn)
     mixture = Mixture(runs, conditioned, weights, Student.of(conditioned.degrees[0]))
-    return _with_surprise(mixture) if local else mixture, report, parameters
+    mixture = dataclasses.replace(mixture, unresolved=given.unresolved)
+    return _recalibrated(mixture, given.local_variance) if local else mixture, report, parameters
 
 
 _mix_cold = cold_jit(_mix, static=("components", "censoring"))
 _mix_hot = wide_jit(_mix, static=("components", "censoring"))
 
 
-def _with_surprise(mixture: Mixture) -> Mixture:
+def _recalibrated(mixture: Mixture, settings: Settings | None) -> Mixture:
     runs, moments = mixture.runs, mixture.moments_left_out()
     scores, scales = standardised(mixture, moments)
     slopes = jnp.exp(mixture.components.link.log_slope(runs.y[:, None])) * runs.scale
     each_run = (jnp.mean(table, axis=1) for table in (moments[0], scores, scales / slopes))
-    surprise = Surprise.of(mixture.typical_kernel(), runs, *each_run)
-    detailed = is_detailed(member(mixture.components, 0), runs, surprise.scores, surprise.counted)
-    return dataclasses.replace(mixture, surprise=surprise, detailed=detailed)
+    means, scores, widths = each_run
+    local = LocalVariance.of(mixture.typical_kernel(), runs, means, scores, widths, settings)
+    unresolved = mixture.unresolved
+    if unresolved is None and runs.replicates is None:  # Replicates show that there is noise.
+        alike = is_unresolved(member(mixture.components, 0), runs, local.scores, local.counted)
+        unresolved = alike | (local.floor < PATCHY)
+    return dataclasses.replace(mixture, local_variance=local, unresolved=unresolved)
 
 
 def _censored(components: Conditioned, posterior: Posterior) -> tuple[Conditioned, Array]:

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jgp.inference.base import Draws
-from jgp.inference.diagnostics import DOUBTS, FATAL, MOST_SUSPECTS, Findings
+from jgp.inference.diagnostics import FATAL, MOST_SUSPECTS, WARNINGS, Findings
 from jgp.model.conditioning import Conditioned
 from jgp.model.factorisation import solve_lower
 from jgp.model.likelihood import rows_of
 from jgp.model.runs import Runs
+from jgp.prediction.local_variance import normal_crps
 from jgp.prediction.marginals import Marginals, safe_root
 from jgp.prediction.mixture import Mixture, Table
 from jgp.runtime.compiling import cold_jit
@@ -19,32 +20,39 @@ Scalar = Float[Array, ""]
 
 # A suspect run is this many standard deviations from what the sound runs predict, this many times
 # further than any of those, and this share of the spread of y.
-SURPRISE, GAP, MATERIAL = 6.0, 2.0, 0.2
+OUTLYING, GAP, MATERIAL = 6.0, 2.0, 0.2
 # A neighbour bears a run out with this share of its error, at this many standard deviations.
 NEIGHBOURS, FLANK, NOTABLE = 4, 0.1, 2.0
-SHARED_SURPRISE = 4.5  # for each of several, which together make the process look rough
+OUTLYING_TOGETHER = 4.5  # for each of several, which together make the process look rough
 
 
 class Check(eqx.Module):
     """What leave-one-out shows.
 
     Attributes:
-        error: the RMSE over the spread of y, by which two fits of the same runs compare.
+        error: the RMSE over the spread of y.
+        scores: the CRPS of each row over that spread, by which two fits of the same runs compare.
         cut_off: whether most of the runs on a limit are predicted to lie well past it.
-        noisiness: the typical share of a prediction's variance that is the nugget's.
+        noise_share: the typical share of a prediction's variance that is the nugget's.
     """
 
     findings: Findings
     error: Scalar
+    scores: Float[Array, " N"]
     cut_off: Bool[Array, ""]
-    noisiness: Scalar
+    noise_share: Scalar
 
 
 @cold_jit
 def check(mixture: Mixture, left_out: Marginals, level: float = 0.95) -> Check:
     """Judge a mixture by its `left_out` predictions."""
     runs = mixture.runs
-    errors = (left_out.moments()[0] - runs.y) / runs.scale
+    mean, std = left_out.moments()
+    errors, std = (mean - runs.y) / runs.scale, jnp.maximum(std / runs.scale, 1e-100)
+    scores = normal_crps(errors, std)
+    if runs.replicates is not None:
+        each = normal_crps((mean[:, None] - runs.replicates) / runs.scale, std[:, None])
+        scores = jnp.average(each, axis=1, weights=runs.repeats)
     square, noise = jnp.mean(errors**2, where=runs.used), _pure_noise(runs)
     variance = jnp.var((runs.y - runs.centre) / runs.scale, where=runs.used)
     # No emulator predicts the noise. Where it is all that there is, the mean is the right answer.
@@ -65,8 +73,8 @@ def check(mixture: Mixture, left_out: Marginals, level: float = 0.95) -> Check:
     findings = Findings(jnp.sqrt(unexplained), jnp.asarray(level, float), *counts, rows)
     nuggets = jax.vmap(lambda one: one.variance * rows_of(one.model, runs)[1])(mixture.components)
     shares = jnp.atleast_2d(nuggets.T) / jnp.maximum(left_out.scale**2, 1e-100)
-    noisiness = jnp.mean(jnp.minimum(shares, 1.0), where=runs.measured[:, None])
-    return Check(findings, jnp.sqrt(square), cut_off, noisiness)
+    noise_share = jnp.mean(jnp.minimum(shares, 1.0), where=runs.measured[:, None])
+    return Check(findings, jnp.sqrt(square), scores, cut_off, noise_share)
 
 
 def standardised(mixture: Mixture, left_out: tuple[Table, ...]) -> tuple[Table, Table]:
@@ -78,8 +86,8 @@ def standardised(mixture: Mixture, left_out: tuple[Table, ...]) -> tuple[Table, 
 
 
 def with_findings(draws: Draws, findings: Findings) -> Draws:
-    """The same draws, with these doubts in place of any earlier ones."""
-    code = draws.diagnostics.code & ~int(DOUBTS)
+    """The same draws, with these warnings in place of any earlier ones."""
+    code = draws.diagnostics.code & ~int(WARNINGS)
     return draws.report(code=code | findings.code * (code & FATAL == 0), findings=findings)
 
 
@@ -122,7 +130,7 @@ def _suspects(component: Conditioned, runs: Runs) -> Bool[Array, " N"]:
     order, squares, errors = jax.lax.scan(delete, first, turns)[1]
     degrees = jnp.sum(component.used) - runs.rank - turns - 1
     variance = (fitted.residual @ fitted.residual - jnp.cumsum(squares)) / degrees
-    needed = jnp.where(turns == 0, SURPRISE, SHARED_SURPRISE) ** 2 * variance
+    needed = jnp.where(turns == 0, OUTLYING, OUTLYING_TOGETHER) ** 2 * variance
     apart = (squares > needed) & (squares > GAP**2 * jnp.roll(squares, -1))
     apart &= (turns < MOST_SUSPECTS) & (8 * (turns + 1) <= runs.count) & (runs.replicates is None)
     y = runs.y[order]

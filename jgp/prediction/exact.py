@@ -11,10 +11,16 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jgp.kernels.integrals import Measure
 from jgp.model.conditioning import Conditioned
-from jgp.model.links import Link
+from jgp.model.links import Link, ShiftedLink
 from jgp.model.runs import Runs
 from jgp.prediction import pointwise
-from jgp.prediction.averages import mean_posterior
+from jgp.prediction.averages import (
+    POINTS,
+    corrected,
+    from_unit,
+    mean_posterior,
+    sobol_probabilities,
+)
 from jgp.prediction.checking import Check, check
 from jgp.prediction.marginals import Marginals
 from jgp.prediction.mixture import Mixture, Table, Tables
@@ -23,6 +29,7 @@ from jgp.prediction.pointwise import Prediction, left_out
 from jgp.runtime.batching import batch_map, member
 from jgp.runtime.compiling import hot_jit
 from jgp.runtime.modules import Module
+from jgp.runtime.precision import on_host
 
 REPLICATES = 2000  # draws behind the reference distribution of the Mahalanobis distance
 
@@ -31,10 +38,12 @@ class _Surfaces(Module):
     runs: Runs
     component: Conditioned
     noise: Noise
+    shift: Float[np.ndarray, "2 knots"] | None
 
     @property
     def link(self) -> Link:
-        return self.component.link
+        own = self.component.link
+        return own if self.shift is None else ShiftedLink(own.centre, own.scale, own, self.shift)
 
     def on(self, grid: Float[Array, "d q"]) -> GridPaths:
         return make_paths(self.component, self.runs, grid, self.noise)
@@ -86,7 +95,11 @@ class Exact(Module):
         return joint_errors(self.mixture, x, y, key, self._own(x, True))
 
     def average(self, over: Measure, points: Float[Array, "M d"]) -> Marginals:
-        return _average(self.mixture, over, points)
+        plain = _average(self.mixture, over, points)
+        if self.mixture.local_variance is None:
+            return plain
+        x = on_host(from_unit(self.runs.domain, points[:POINTS]))
+        return corrected(self.mixture, plain, self.tables(x, True), self._plain.tables(x, True))
 
     def surfaces(
         self, random: np.random.Generator, nodes: int, count: int
@@ -94,9 +107,11 @@ class Exact(Module):
         rounds = min(count, max(self.draws, LEAST_ROUNDS))
         each, degrees = -(-count // rounds), float(self.mixture.student.degrees)
         components, runs = jax.device_get((self.mixture.components, self.runs))
+        ratio, shift = (1.0, None) if self.mixture.local_variance is None else self._on_average()
         for chosen in self._evenly(rounds):
             noise = Noise.draw(random, self.runs, nodes, degrees, each)
-            yield each, _Surfaces(runs, member(components, chosen), noise)
+            noise = noise._replace(stretch=ratio * noise.stretch)
+            yield each, _Surfaces(runs, member(components, chosen), noise, shift)
 
     def thinned(self, draws: int) -> "Exact":
         if self.draws <= draws:
@@ -105,8 +120,23 @@ class Exact(Module):
         weights: Any = np.full(draws, 1 / draws)
         return Exact(dataclasses.replace(self.mixture, components=components, weights=weights))
 
+    @property
+    def _plain(self) -> "Exact":
+        return Exact(dataclasses.replace(self.mixture, local_variance=None))
+
+    def _on_average(self) -> tuple[float, Float[np.ndarray, "2 knots"] | None]:
+        """The local variance as a sum of products can take it: one factor on the variance, and
+        any shift of the mean as a function of the mean."""
+        x = self.runs.domain.from_unit(sobol_probabilities(self.runs.x.shape[1])[:POINTS])
+        own, plain = (np.mean(one.tables(x, True), axis=2) for one in (self, self._plain))
+        ratio, shifts = np.mean(own[1] ** 2) / (np.mean(plain[1] ** 2) + 1e-300), own[0] - plain[0]
+        if not self.mixture.local_variance.sharpens:  # type: ignore[union-attr]
+            return ratio, None
+        bins = np.argsort(plain[0]).reshape(64, -1)
+        return ratio, np.stack([plain[0][bins], shifts[bins]]).mean(axis=2)
+
     def _own(self, x: Float[Array, "m d"], include_nugget: bool) -> Tables:
-        return None if self.mixture.surprise is None else self.tables(x, include_nugget)
+        return self.tables(x, include_nugget) if self.mixture.is_recalibrated else None
 
     def _evenly(self, count: int) -> Int[np.ndarray, " count"]:
         """The components at equal steps of their total weight."""

@@ -32,7 +32,7 @@ ROUNDING = 1e-12  # of σ²: the least variance by which a deviation is divided
 
 Values = Float[Array, "count m"]
 Rescaled = tuple[Table, Table, Table] | None
-"""Where the variance is local: each component's location, and its scale without and with noise."""
+"""Of a recalibrated mixture: each component's location, and its scale without and with noise."""
 
 
 class _Group(Module):
@@ -44,7 +44,7 @@ class _Group(Module):
     weights: Float[Array, "each R"]
     trend: Float[Array, "each k"]
     stretch: Float[Array, " each"]
-    steep: Float[Array, " each"]
+    drift: Float[Array, " each"]
 
 
 class Functions(Module):
@@ -53,7 +53,6 @@ class Functions(Module):
     predictor: Predictor
     grid: Grid
     groups: _Group
-    missed: bool  # whether the nugget counts as a part of the surface
     count: int = eqx.field(static=True)
 
     @classmethod
@@ -62,7 +61,6 @@ class Functions(Module):
         predictor: Predictor,
         key: PRNGKeyArray,
         count: int,
-        missed: bool = False,
         quick: bool = False,
     ) -> "Functions":
         """`quick` ones serve a search. They come from fewer components, on half as many nodes."""
@@ -73,7 +71,7 @@ class Functions(Module):
         steps = 2 ** round(np.log2(np.clip(min(wanted, 8192 / inputs), 64, 1024)))
         grid = Grid.over(runs.domain, max(64, steps // 2) if quick else steps)
         groups = _draw(predictor.mixture, grid, key, count, QUICK_GROUPS if quick else count)
-        return cls(predictor, grid, groups, missed, count)
+        return cls(predictor, grid, groups, count)
 
     def outputs(
         self,
@@ -101,8 +99,8 @@ class Functions(Module):
             points, numbers, given = part
             noise = given if key is None else (key, numbers[0])
             local: Rescaled = None
-            if predictor.mixture.surprise is not None and not standard:
-                smooth = predictor.tables(points, self.missed)
+            if predictor.mixture.is_recalibrated and not standard:
+                smooth = predictor.tables(points, False)
                 location, noisy = smooth if noise is None else predictor.tables(points, True)
                 local = location, smooth[1], noisy
             return _values(runs, self.grid, self.groups, points, local, noise, standard)
@@ -127,11 +125,11 @@ def _draw(mixture: Mixture, grid: Grid, key: PRNGKeyArray, count: int, most: int
         weights, errors, drifts = jnp.split(normals, [features, features + rows])
         stretch = mixture.student.stretch(keys[2], (each,))
         noise = Noise(signs, weights / features**0.5, errors, stretch**2, drifts)
-        steep = jax.random.normal(jax.random.fold_in(keys[2], 1), (each,))
+        drift = jax.random.normal(jax.random.fold_in(keys[2], 1), (each,))
         each_input = component.model.kernel, nodes, signs
         tables = batch_map(_prior_paths, each_input, 32 * nodes.shape[1] ** 2)
         found = path_weights(component, runs, grid.product(tables, runs.x), noise)
-        return _Group(component, own[0], tables, *found, stretch, stretch * steep)
+        return _Group(component, own[0], tables, *found, stretch, stretch * drift)
 
     order_key, key = jax.random.split(key)
     chosen = jax.random.permutation(order_key, len(mixture.weights))[:used]
@@ -163,16 +161,16 @@ def _values(
     standard: bool,
 ) -> Float[Array, "m count"]:
     unit = runs.domain.to_unit(x)
-    basis, bends, share = runs.basis(unit), runs.bends(unit), runs.share_at(unit)
+    basis, bends = runs.basis(unit), runs.bends(unit)
 
     def values(group: _Group) -> Float[Array, "each m"]:
         component = group.component
         cross = component.model.kernel.cross(runs.x, unit).T
         terms = [cross, grid.product(group.tables, unit), *[bends] * bool(component.model.drift)]
         projection = component.project(cross, basis, bends)
-        location, variance, scatter = component.moments(projection, share)
+        location, variance, scatter = component.moments(projection, unit)
         deviation = group.weights @ jnp.hstack(terms).T + group.trend @ basis.T - location
-        deviation += group.steep[:, None] * component.steep(projection)
+        deviation += group.drift[:, None] * component.output_drift(projection)
         variance += ROUNDING * component.variance
         if local is not None:  # The process then lends only its correlations.
             location, smooth, noisy = (table[:, group.index] for table in local)

@@ -59,6 +59,7 @@ class Joint(eqx.Module):
         known: the part of `left_out` that is known noise, and so belongs to no new run.
         reach: the squared distance within which two predictions look alike.
         gain: what makes the runs' own intervals cover as they should.
+        cross_fitted: for each of the `rows`, the gain that the other half of them gives.
     """
 
     members: tuple[Member, ...]
@@ -72,6 +73,7 @@ class Joint(eqx.Module):
     errors: Float[Any, "S k"]
     reach: Float[Any, ""]
     gain: Float[Any, ""]
+    cross_fitted: Float[Array, "S 1"]
     limits: Float[Any, " 2"] | None
 
     @classmethod
@@ -110,10 +112,10 @@ class Joint(eqx.Module):
         sizes = (loadings**2) @ scales.emphasis**2
         new = library.maximum(rest - noise, rest / 10)
         nuggets = library.stack([on_host(_nugget(one.mixture)) for one in members])
-        noisiness = library.minimum(nuggets @ sizes / (stds**2 @ sizes + TINY).mean(), 0.9)
-        left_out = library.stack([(1 - noisiness) * new, new])
+        noise_share = library.minimum(nuggets @ sizes / (stds**2 @ sizes + TINY).mean(), 0.9)
+        left_out = library.stack([(1 - noise_share) * new, new])
         one = np.ones(())
-        parts = loadings, left_out, rest - new, rows, means, stds, errors, one, one
+        parts = loadings, left_out, rest - new, rows, means, stds, errors, one, one, one
         return cls(tuple(members), scales, *parts, limits)._calibrated(optimism)
 
     def _calibrated(self, optimism: float) -> "Joint":
@@ -123,11 +125,15 @@ class Joint(eqx.Module):
         judged = slice(None, None, -(-self.errors.shape[1] // MOST_JUDGED))
         errors, weights = self.errors[:, judged], self.scales.emphasis[judged] ** 2
         sizes = abs(errors) / (self._weights(self.means, np.eye(count)) @ errors**2 + TINY) ** 0.5
-        order = library.argsort(sizes.ravel())
-        shares = library.cumsum(library.tile(weights, count)[order])
-        needed = sizes.ravel()[order[library.searchsorted(shares, 0.95 * shares[-1])]]
-        gain = optimism * library.clip(needed / stdtrit(DEGREES, 0.975), 1.0, 10.0)
-        return dataclasses.replace(self, gain=gain)
+
+        def gain(sizes: Table) -> Float[Array, ""]:
+            order = library.argsort(sizes.ravel())
+            shares = library.cumsum(library.tile(weights, len(sizes))[order])
+            needed = sizes.ravel()[order[library.searchsorted(shares, 0.95 * shares[-1])]]
+            return optimism * library.clip(needed / stdtrit(DEGREES, 0.975), 1.0, 10.0)
+
+        halves = library.stack([gain(sizes[1::2]), gain(sizes[::2])])[np.arange(count) % 2, None]
+        return dataclasses.replace(self, gain=gain(sizes), cross_fitted=halves)
 
     def scores_at(self, x: Float[Array, "m d"], include_nugget: bool) -> tuple[Scores, Scores]:
         """The mean and the standard deviation of each component's score."""
@@ -150,7 +156,8 @@ class Joint(eqx.Module):
     def leave_one_out(self) -> tuple[Table, Table]:
         """As `predict`, at each of the `rows` given the others."""
         weights = self._weights(self.means, np.eye(len(self.rows)))
-        return self._tables(self.means, self.stds, self.left_out[1] + self.known, weights)
+        other_half = dataclasses.replace(self, gain=self.cross_fitted)
+        return other_half._tables(self.means, self.stds, self.left_out[1] + self.known, weights)
 
     def sample(
         self, key: PRNGKeyArray, x: Float[Array, "m d"], count: int, include_nugget: bool
@@ -321,9 +328,10 @@ class JointPrediction(Portable):
 
 @cold_jit
 def _nugget(mixture: Mixture) -> Float[Array, ""]:
-    """Its variance in a score."""
+    """The variance of the noise in a score."""
     own = mixture.components
-    return jnp.median(own.variance * own.nugget * own.link.scale**2)
+    is_noise = jnp.logical_not(mixture.counts_nugget(False))
+    return is_noise * jnp.median(own.variance * own.nugget * own.link.scale**2)
 
 
 def _unpack(shared: Any, rows: Any) -> Marginals:

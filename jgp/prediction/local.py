@@ -20,13 +20,14 @@ from jgp.model.links import Link
 from jgp.model.neighbours import embed
 from jgp.model.runs import Runs
 from jgp.prediction import pointwise
+from jgp.prediction.averages import corrected, from_unit
 from jgp.prediction.checking import Check, check
 from jgp.prediction.exact import Exact, joint_errors, sample
+from jgp.prediction.local_variance import cross_fitted_gain, gain
 from jgp.prediction.marginals import Marginals, safe_root
 from jgp.prediction.mixture import Mixture, located
 from jgp.prediction.nearby import Nearby, conditioned_on, predict_from
 from jgp.prediction.pointwise import Prediction, both_left_out
-from jgp.prediction.surprise import gain
 from jgp.runtime.batching import batch_map, map_rows, member
 from jgp.runtime.compiling import cold_jit, hot_jit, wide_jit
 from jgp.runtime.modules import Module
@@ -104,9 +105,9 @@ class Local(Module):
 
     def average(self, over: Measure, points: Float[Array, "M d"]) -> Marginals:
         """The exact process's, and the mean at the points of what the nearby runs add to it."""
-        broad, x = Exact(self.mixture), _from_unit(self.runs.domain, points)
-        tables = self.tables(on_host(x), True), broad.tables(on_host(x), True)
-        return _corrected(self.mixture, broad.average(over, points), *tables)
+        broad, x = Exact(self.mixture), on_host(from_unit(self.runs.domain, points))
+        tables = self.tables(x, True), broad.tables(x, True)
+        return corrected(self.mixture, broad.average(over, points), *tables, 1.0)
 
     def surfaces(self, random: np.random.Generator, nodes: int, count: int) -> Iterator[Any]:
         return Exact(self.mixture).surfaces(random, nodes, count)
@@ -125,13 +126,11 @@ class Local(Module):
             x, without, broad = part
             broad = broad or pointwise.moments(self.mixture, x)
             own = _own(self.nearby, self.mixture.components.model, x, self.nearby.rows(x), without)
-            return _blended(self.mixture.components.link, broad, own, include_nugget, self.gain)
+            counted = self.mixture.counts_nugget(include_nugget)
+            return _blended(self.mixture.components.link, broad, own, counted, self.gain)
 
         without = np.full(len(x), -1) if without is None else without
         return spread_rows(tables, (x, without, broad), CHUNK, "Predicting")
-
-
-_from_unit = cold_jit(lambda domain, unit: domain.from_unit(unit))
 
 
 @hot_jit
@@ -197,8 +196,8 @@ def _calibrated(mixture: Mixture, location: Table, scale: Table) -> tuple[tuple,
     scores = (mixture.components.link.forward(runs.y[:, None]) - location) / jnp.maximum(
         scale, 1e-100
     )
-    stretch = gain(scores @ mixture.weights, runs.measured)
-    return (location, stretch * scale), stretch
+    own = scores @ mixture.weights, runs.measured
+    return (location, cross_fitted_gain(*own)[:, None] * scale), gain(*own)
 
 
 @cold_jit
@@ -220,25 +219,9 @@ def _gathered(mixture: Mixture, runs: Runs, rows: Int[Array, "m k"]) -> Mixture:
     ranks = jnp.where(rows >= 0, jnp.arange(worst), worst)
     best = jnp.full(len(runs.y), worst).at[rows].min(ranks)
     negated, chosen = jax.lax.top_k(-best.astype(jnp.float32), min(GATHERED, 2 * (rows.size // 2)))
-    part = runs.take(chosen, -negated < worst).ridged().steadied()
+    part = runs.take(chosen, -negated < worst).regularised().with_jitter()
     components = batch_map(
         lambda model: conditioned_on(model, part), mixture.components.model, 64 * GATHERED**2
     )
     components = dataclasses.replace(components, variance=mixture.components.variance)
-    return Mixture(part, components, mixture.weights, mixture.student)
-
-
-@hot_jit
-def _corrected(
-    mixture: Mixture, integral: Marginals, own: tuple[Table, Table], broad: tuple[Table, Table]
-) -> Marginals:
-    """The exact process's error shrinks as the pointwise errors do, and the points add theirs."""
-    (mean, std), (broad_mean, broad_std) = (
-        jnp.stack(mixture.marginals(*tables).moments()) / integral.link.scale
-        for tables in (own, broad)
-    )
-    gaps, shrunk = mean - broad_mean, jnp.mean(std**2) / (jnp.mean(broad_std**2) + 1e-300)
-    variance = jnp.minimum(shrunk, 1.0) * integral.scale**2 + jnp.var(gaps) / len(gaps)
-    return dataclasses.replace(
-        integral, location=integral.location + jnp.mean(gaps), scale=safe_root(variance)
-    )
+    return Mixture(part, components, mixture.weights, mixture.student, None, mixture.unresolved)

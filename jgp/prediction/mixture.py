@@ -13,19 +13,16 @@ from jgp.model.conditioning import Conditioned, variance_and_degrees
 from jgp.model.factorisation import cholesky
 from jgp.model.likelihood import rows_of
 from jgp.model.links import Link
-from jgp.model.posterior import is_present
 from jgp.model.runs import Runs
+from jgp.prediction.local_variance import LocalVariance
 from jgp.prediction.marginals import Marginals, safe_root
 from jgp.prediction.student import Student
-from jgp.prediction.surprise import Surprise
 from jgp.runtime.batching import batch_map, member, select
 from jgp.runtime.modules import Module
+from jgp.runtime.precision import on_host
 
 Table = Float[Array, "m K"]
 Tables = tuple[Table, Table] | None
-
-MISSED = 0.03  # of the spread of the output: as much as unresolved detail may leave
-PATCHY = 0.01  # True noise keeps more of the local variance the same everywhere.
 
 
 def located(link: Link, location: Array, noise: Array, include_nugget: bool) -> Array:
@@ -36,15 +33,16 @@ def located(link: Link, location: Array, noise: Array, include_nugget: bool) -> 
 class Mixture(Module):
     """K conditioned processes, stacked along a leading axis, with their weights.
 
-    With a `surprise`, their variance is local, and `detailed` is what `is_detailed` found.
+    Attributes:
+        unresolved: whether the nugget holds detail of the surface. None means that it is noise.
     """
 
     runs: Runs
     components: Conditioned
     weights: Float[Array, " K"]
     student: Student
-    surprise: Surprise | None = None
-    detailed: Bool[Array, ""] | None = None
+    local_variance: LocalVariance | None = None
+    unresolved: Bool[Array, ""] | None = None
 
     def map(self, function: Callable[[Conditioned], Any], columns: int) -> Any:
         """Apply a function that makes `columns` correlation vectors to every component."""
@@ -59,55 +57,58 @@ class Mixture(Module):
         """The one with each parameter's median."""
         return jax.tree.map(lambda leaf: jnp.median(leaf, axis=0), self.components.model.kernel)
 
-    def nugget_is_error(self) -> Bool[Array, ""]:
-        """Whether the nugget of many runs may hold what the surface misses, rather than noise."""
-        if self.surprise is None:
-            return jnp.zeros((), bool)
-        runs, unconfirmed = self.runs, self.runs.replicates is None
-        slight = jnp.median(self.components.variance * self.components.nugget) < MISSED**2
-        unlike_noise = (self.surprise.floor < PATCHY) | is_present(self.detailed)
-        shaped = is_present(runs.ridge) | is_present(runs.unevenness) & unconfirmed
-        return is_present(runs.spline) | shaped & slight | unlike_noise & unconfirmed
+    @property
+    def is_recalibrated(self) -> bool:
+        """Whether `predict` may differ from what the components alone would give."""
+        return self.local_variance is not None or self.unresolved is not None
+
+    def counts_nugget(self, include_nugget: bool) -> Bool[Array, ""] | bool:
+        """Noise may be left out of a prediction, and unresolved detail never is."""
+        if self.unresolved is None:
+            return include_nugget
+        return on_host(self.unresolved) | include_nugget
 
     def moments(self, x: Float[Array, "m d"]) -> tuple[Table, ...]:
         """`Conditioned.moments` of each component, at points in the user's units."""
         runs = self.runs
         unit = runs.domain.to_unit(x)
         prepared = self.components.model.kernel.prepare(Between(runs.x.T, unit.T))
-        basis, bends, share = runs.basis(unit), runs.bends(unit), runs.share_at(unit)
+        basis, bends = runs.basis(unit), runs.bends(unit)
 
         def moments(component: Conditioned) -> tuple[Array, ...]:
             cross = component.model.kernel.product(prepared).T
-            return component.moments(component.project(cross, basis, bends), share)
+            return component.moments(component.project(cross, basis, bends), unit)
 
         location, variance, noise = (table.T for table in self.map(moments, len(x)))
-        if runs.blur is not None:  # Where the runs are this exact, the jitter sets the error.
-            variance += runs.blur * self.components.variance
+        if runs.jitter is not None:  # Where the runs are this exact, the jitter sets the error.
+            variance += runs.jitter * self.components.variance
         return self._localised(unit, location, variance, noise)
 
     def _localised(self, unit: Array, *moments: Table, without: Any = None) -> tuple[Table, ...]:
-        if self.surprise is None:
+        if self.local_variance is None:
             return moments
         location, variance, noise = moments
-        # For each term that the trend chose, one may have been missed.
-        variance *= 1 + (is_present(self.runs.degrees) | is_present(self.runs.ridge))
-        shift, stretch = (own[:, None] for own in self.surprise(unit, location.mean(1), without))
+        variance *= 1 + self.runs.trend._is_selected  # For each term, one may have been missed.
+        shift, stretch = (
+            own[:, None] for own in self.local_variance(unit, location.mean(1), without)
+        )
         if self.runs.replicates is not None:  # They measure the noise, and the scores are of means.
             return location, stretch**2 * variance, noise
         shift *= safe_root(variance + noise)  # It is known to about a third of itself.
         # On the steps between plateaus, what is worse than typical is the surface's error.
-        scatter = jnp.fmin(stretch, self.surprise.typical) ** 2 * noise
+        scatter = jnp.fmin(stretch, self.local_variance.typical) ** 2 * noise
         variance = stretch**2 * variance + (stretch**2 * noise - scatter) + (shift / 3) ** 2
         return location + shift, variance, scatter
 
     def predict(self, x: Float[Array, "m d"], include_nugget: bool) -> tuple[Table, Table]:
         """The latent location and scale of each component."""
         location, variance, noise = self.moments(x)
+        include_nugget = self.counts_nugget(include_nugget)
         location = located(self.components.link, location, noise, include_nugget)
         return location, safe_root(variance + include_nugget * noise)
 
     def moments_left_out(self) -> tuple[Table, ...]:
-        """As `moments`, at each of the N rows given the others; and how surprising each is.
+        """As `moments`, at each of the N rows given the others; and its −log density.
 
         With Q = R⁻¹ − R⁻¹F(FᵀR⁻¹F)⁻¹FᵀR⁻¹ the error is (Qz)ᵢ/Qᵢᵢ and its variance σ²/Qᵢᵢ. The noise
         is that of one run, with any that is known.
@@ -126,8 +127,8 @@ class Mixture(Module):
             if runs.noise is not None:
                 noise += runs.noise * jnp.exp(2 * link.log_slope(runs.y))
             log_density = student.log_density(error / scale) - jnp.log(scale)
-            surprise = jnp.where(scale > 0, -log_density - link.log_slope(runs.y), 0.0)
-            found = latent - error, jnp.maximum(scale**2 - noise / sizes, 0.0), noise, surprise
+            log_loss = jnp.where(scale > 0, -log_density - link.log_slope(runs.y), 0.0)
+            found = latent - error, jnp.maximum(scale**2 - noise / sizes, 0.0), noise, log_loss
             if runs.limits is None:
                 return found
             return jax.lax.cond(
@@ -144,7 +145,7 @@ class Mixture(Module):
             location = projection.mean - jnp.where(component.used, error * (1 - kept), 0.0)
             own = (
                 projection.variance(1.0) / kept,
-                component.nugget_at(location, runs.share_at(runs.x)),
+                component.nugget_at(location, runs.x),
             )
             return location, *(component.variance * part for part in own), jnp.zeros_like(error)
 
@@ -185,14 +186,19 @@ class Mixture(Module):
         Given its `own` locations and scales, the process lends only the correlations.
         """
         component, unit = member(self.components, index), self.runs.domain.to_unit(x)
-        projection = component.at(self.runs, unit)
+        projection, include_nugget = (
+            component.at(self.runs, unit),
+            self.counts_nugget(include_nugget),
+        )
         covariance = projection.covariance(component.model.kernel.cross(unit, unit))
         rounding = 1e-12 * (1 + jnp.max(jnp.diag(covariance)))
-        rounding += 0.0 if self.runs.blur is None else self.runs.blur
-        noise = component.nugget_at(projection.mean, self.runs.share_at(unit))
+        rounding += 0.0 if self.runs.jitter is None else self.runs.jitter
+        noise = component.nugget_at(projection.mean, unit)
         covariance += jnp.diag(rounding + include_nugget * noise)
-        steep = component.steep(projection) / jnp.maximum(safe_root(component.variance), 1e-100)
-        covariance += jnp.outer(steep, steep)
+        drift = component.output_drift(projection) / jnp.maximum(
+            safe_root(component.variance), 1e-100
+        )
+        covariance += jnp.outer(drift, drift)
         if own is None:
             mean = located(
                 component.link, projection.mean, component.variance * noise, include_nugget

@@ -54,8 +54,8 @@ class Nearby(eqx.Module):
         inner, outer = squares[-1 - FADING], squares[-1]
         faded = jnp.clip((squares[:-1] - inner) / jnp.maximum(outer - inner, 1e-30), 0.0, 1.0)
         block = self.runs.take(rows[:-1], rows[:-1] >= 0)
-        blur = 1e-12 * jnp.expm1(40 * faded * (rows[-1] >= 0))
-        return dataclasses.replace(block.ridged(), blur=blur)
+        jitter = 1e-12 * jnp.expm1(40 * faded * (rows[-1] >= 0))
+        return dataclasses.replace(block.regularised(), jitter=jitter)
 
     def _tree(self) -> tuple[Any, Int[np.ndarray, " n"]]:
         from scipy.spatial import KDTree  # Slow to import.
@@ -74,9 +74,7 @@ def conditioned_on(model: Model, runs: Runs) -> Conditioned:
 def predict_from(model: Model, block: Runs, point: Float[Array, " d"]) -> Float[Array, " 3"]:
     """The latent mean, its variance and the noise's, with the block's own trend and σ²."""
     process = conditioned_on(model, block)
-    mean, variance, noise = process.moments(
-        process.at(block, point[None]), block.share_at(point[None])
-    )
+    mean, variance, noise = process.moments(process.at(block, point[None]), point[None])
     return jnp.concatenate([mean, variance + model.jitter * process.variance + ROUNDING, noise])
 
 

@@ -174,7 +174,7 @@ def left_out(mixture: Mixture) -> Marginals:
 
 def both_left_out(mixture: Mixture) -> tuple[tuple[Table, ...], Marginals]:
     """`Mixture.moments_left_out`, and the distributions that they make."""
-    return (_both_cold if mixture.surprise is None else _both_wide)(mixture)
+    return (_both_cold if mixture.local_variance is None else _both_wide)(mixture)
 
 
 def _both(mixture: Mixture) -> tuple[tuple[Table, ...], Marginals]:

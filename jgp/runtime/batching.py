@@ -1,6 +1,6 @@
 """How work is laid out on the device: batches, chunks of rows and padded sizes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -82,6 +82,12 @@ def stacked(trees: Sequence[Any]) -> Any:
     """Pytrees of one structure as one, along a new leading axis."""
     library: Any = jnp if is_traced(trees) else np
     return jax.tree.map(lambda *leaves: library.stack(leaves), *trees)
+
+
+def layout(tree: object) -> Hashable:
+    """Equal for pytrees that can be `stacked`."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(map(np.shape, leaves))
 
 
 def select(condition: Any, chosen: Any, other: Any) -> Any:

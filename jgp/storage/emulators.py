@@ -19,11 +19,11 @@ Record = dict[str, Any]
 """The fields of one output, by name."""
 
 FORMAT = "jgp-emulator"
-VERSION = 5
+VERSION = 6
 MOST_BYTES = 2**31  # once unpacked
 
 # What each version leaves unsaid. Version 1 dropped every exact repeat, stochastic or not.
-_ABSENT: dict[int, dict[str, Any]] = {1: {"padding": 0}, 2: {}, 3: {}, 4: {}, 5: {}}
+_ABSENT: dict[int, dict[str, Any]] = {1: {"padding": 0}, 2: {}, 3: {}, 4: {}, 5: {}, 6: {}}
 
 
 class OtherParts(InputError):

@@ -92,4 +92,4 @@ def decode(value: Any, parts: Mapping[str, Any], placed: bool = False) -> Any:
 
 
 def _arguments(cls: Any) -> list[str]:
-    return list(inspect.signature(cls.__init__).parameters)[1:]
+    return [name for name in inspect.signature(cls.__init__).parameters if name[0] != "_"][1:]

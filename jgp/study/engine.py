@@ -14,7 +14,7 @@ from jgp.runtime.precision import in_float64
 from jgp.study.contents import Contents
 from jgp.study.identity import describe, differences
 from jgp.study.ledger import Definitions, Ledger
-from jgp.study.methods import Method, as_method
+from jgp.study.methods import Fit, Method, as_method
 from jgp.study.results import Results
 from jgp.study.sources import Integrals, Source
 from jgp.study.tasks import Feeder, Stream
@@ -83,6 +83,8 @@ def run(
         row = record.rows.get((name, method, repeat))
         if row is None or (retry and row["status"] == "failed"):
             wanted.setdefault(name, {}).setdefault(repeat, []).append(method)
+    for name in {name for each in wanted.values() for names in each.values() for name in names}:
+        _note_new_selection(name, methods[name], record)
     if wanted:
         streams = {name: Stream(sources[name], name, words) for name in wanted}
         done = len(cells) - sum(len(names) for each in wanted.values() for names in each.values())
@@ -112,6 +114,16 @@ def _as_begun(methods: dict[str, Method], ledger: str | os.PathLike) -> dict[str
         return next(matching, method)
 
     return {name: as_begun(name, method) for name, method in methods.items()}
+
+
+def _note_new_selection(name: str, method: Method, record: Ledger) -> None:
+    stored = record.stored.get(("method", name))
+    is_earlier = stored is not None and "step.selection" not in stored
+    if is_earlier and isinstance(method, Fit) and method.step.model.self_check:
+        warn(
+            f"An earlier jgp began {name!r} in this ledger. Further rows keep its model and its "
+            "inference, but choose among candidate models by today's rule."
+        )
 
 
 def load(ledger: str | os.PathLike) -> Results:

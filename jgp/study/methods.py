@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jgp.emulator.defaults import as_limits
+from jgp.emulator.fitting import thresholds
 from jgp.emulator.presets import FORMER, Preset, choose_components, choose_method
-from jgp.emulator.tailoring import as_limits
 from jgp.inference import Diagnostics, Inference, NuggetIfSingular
 from jgp.inference.diagnostics import FATAL
 from jgp.inputs.description import Kinds
@@ -142,7 +143,10 @@ class Fit(Method):
         ]
 
     def _padded(self, replicate: Replicate) -> Replicate:
-        tables = (pad_rows(table, max(len(table), self.capacity)) for table in replicate[:4])
+        sizes = thresholds(self.step.model, self.step.inference)
+        runs = min([self.capacity, *(size for size in sizes if size >= len(replicate.y))])
+        each = zip(replicate[:4], [runs, runs, self.capacity, self.capacity], strict=True)
+        tables = (pad_rows(table, max(len(table), rows)) for table, rows in each)
         return Replicate._make([*tables, replicate.bounds])
 
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jgp.emulator.defaults import tailored
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fitted import Options, Origin
 from jgp.emulator.fitting import as_noise, infer
-from jgp.emulator.tailoring import tailored
 from jgp.inference import Inference
 from jgp.inference.mcmc import ROUND
 from jgp.inference.short import MANY_CHAINS, ShortChains
@@ -49,6 +49,7 @@ class Step:
     limits: tuple[float, float] | None = None
     kinds: Kinds | None = None
     allow_failed: bool = False
+    selection: int = 2  # in a ledger, the version of the rule that chooses among models
 
     def __call__(self, replicate: Replicate, key: Any, level: Any, padding: Any = None) -> tuple:
         """The runs from row `padding` on are there only to fill the shape."""

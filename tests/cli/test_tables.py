@@ -124,7 +124,7 @@ REFUSED = [
     ("x;y\n1;1.234\n", "line 2.*--decimal"),
     ("x;y\n1,5;2,5\n1;1.125\n", "line 3.*--decimal"),
     ("x;y\n1,5;2,5\n1;1.5\n", "line 3.*decimal mark"),
-    ("é,y\n1,2\n".encode() + b"\xe9,3\n", "line 3.*--encoding"),
+    (b"x,y\n1,2\n\x81,3\n", "line 3.*--encoding"),
     (b"\x89PNG\0\0\x81\x01 more", "not a text table"),
     (b"\xd0\xcf\x11\xe0", r"\.xls"),
     (SAME["workbook"][:900], "damaged"),

@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jgp
-from jgp.emulator import forms
 from jgp.inference import Mode, Vecchia
 from jgp.kernels import SquaredExponential
 from jgp.priors import LogNormal
@@ -125,19 +124,6 @@ def test_a_wave_across_the_axes_is_followed():
     assert np.mean((low <= truth) & (truth <= high)) > 0.88
     integral = emulator.integrate()
     assert abs(integral.mean - np.prod(np.sinc(RATES / 2 / np.pi))) < 4 * integral.std_error < 0.03
-
-
-def test_a_shape_that_is_refined_in_vain_leaves_the_better_fit(monkeypatch):
-    """The true ridge is suggested first, and then a useless one."""
-    true = np.r_[0.15 * RATES, -0.075 * RATES.sum(), 16]
-    ridges = iter([true, np.r_[1.0, np.zeros(5), -0.5, 1]])
-    monkeypatch.setattr(
-        forms, "suggest_ridge", lambda _: (own := next(ridges, 0 * true), own.any())
-    )
-    y = wave(CUBE[:600]) + 0.05 * np.random.default_rng(0).normal(size=600)
-    emulator = jgp.fit(CUBE[:600], y, bounds=[(0, 1)] * 6)
-    assert next(ridges, None) is None
-    assert_array_equal(emulator.mixture.runs.ridge, true)
 
 
 def test_noise_is_found_where_the_first_few_runs_cannot_tell_it():

@@ -108,8 +108,8 @@ def test_a_field_added_since_takes_its_default(path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 5', '"version": 6', "format version 6.*Upgrade"),
-        ('"version": 5', '"version": "5"', "damaged"),
+        ('"version": 6', '"version": 7', "format version 7.*Upgrade"),
+        ('"version": 6', '"version": "6"', "damaged"),
         ("kernels.SquaredExponential", "kernels.Periodic", "class kernels.Periodic.*Upgrade"),
         ('"theta"', '"period"', "field period of kernels.SquaredExponential.*Upgrade"),
         ('"positions"', '"places"', "damaged"),

@@ -24,7 +24,7 @@ def test_censored_runs_agree_with_rejection_sampling(censored, tolerance):
     y = np.array([3.0, 2.4, 2.2, 2.1, 2.15, 2.3, 2.9, 2.5])
     y[censored] = 2.0
     model = jgp.Model(SquaredExponential(30.0), KnownMean(2.5), None, RobustBoxCox(1.0), 1.0)
-    posterior = jgp.log_posterior(model, X, y).shaped(np.array([2.0, np.inf]))
+    posterior = jgp.log_posterior(model, X, y).within(np.array([2.0, np.inf]))
     runs, new = posterior.runs, np.array([[0.35], [0.5], [3 / 7]])
     process, log_probability = jax.jit(censor)(
         posterior.condition(jnp.zeros(1)), runs, posterior.prepared

@@ -1,11 +1,12 @@
 """From a file's bytes to text, or to the rows of a workbook."""
 
-import codecs
 import io
 import sys
 import zipfile
 from collections.abc import Iterable
 from typing import Any, NamedTuple
+
+import chardet
 
 from jgp.runtime.cells import is_number
 from jgp.runtime.errors import InputError
@@ -15,12 +16,8 @@ MOST_CELLS = 16_000_000
 MOST_LINES = 2**21
 TOO_MUCH = "Reading it would need over 4 GB of memory. Split the table, or use jgp from Python."
 
-# UTF-32 comes first, since one of its marks begins with UTF-16's.
-_BYTE_ORDER_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-    "utf-8": (codecs.BOM_UTF8,),
-}
+# The usual code pages agree on digits and delimiters, so a guess among them would gain little.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
 class Row(NamedTuple):
@@ -86,43 +83,26 @@ def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, list
     """The text, and a note if its encoding was a guess."""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{source} is an .xls or locked workbook. Save it as .xlsx or CSV.")
-    notes, encoding = [], encoding or _evident_encoding(content)
-    if encoding is None:
-        # The usual code pages agree on digits and delimiters, so only names are at stake.
-        encoding = "cp1252"
-        notes = [f"{source} was read as Windows-1252. If names look wrong, give --encoding."]
+    notes = []
+    if not encoding:
+        found = chardet.detect(content, max_bytes=MOST_BYTES, include_encodings=_ENCODINGS)
+        encoding = found["encoding"] or "cp1252"
+        if encoding.endswith("1252") and not content.isascii():
+            notes = [f"{source} was read as Windows-1252. If names look wrong, give --encoding."]
     try:
         text = content.decode(encoding)
     except LookupError:
         raise InputError(f"--encoding {encoding!r} is unknown. Try utf-8 or cp1252.") from None
     except UnicodeError as error:
-        if not (notes and b"\0" in content):
-            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise InputError(
-                f"{source}, line {line}: this is not {encoding}. Mend it or give --encoding."
-            ) from None
-        text = "\0"
+        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InputError(
+            f"{source} is not a text table in {encoding}, at line {line}. Save it as CSV or .xlsx, "
+            "or give --encoding."
+        ) from None
     if "\0" in text:
         raise InputError(f"{source} is not a text table. Save it as CSV or .xlsx.")
     # Joined files have byte-order marks inside, and DOS programs end theirs with Ctrl-Z.
     return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a"), notes
-
-
-def _evident_encoding(content: bytes) -> str | None:
-    for encoding, marks in _BYTE_ORDER_MARKS.items():
-        if content.startswith(marks):
-            return encoding
-    start = content[:4000]
-    for encoding, high_bytes in ("utf-16-le", start[1::2]), ("utf-16-be", start[::2]):
-        if high_bytes.count(0) > len(high_bytes) / 2:
-            return encoding
-    try:
-        content.decode("utf-8")
-    except UnicodeError:
-        # Some valid accents mean damaged UTF-8, or a code page that Windows-1252 would garble.
-        if b"\0" in content or content.decode("utf-8", "ignore").isascii():
-            return None
-    return "utf-8"
 
 
 def workbook_rows(content: bytes, source: str, sheet: str | None, mark: str) -> list[Row]:

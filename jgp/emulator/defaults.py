@@ -9,17 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jgp.emulator.fitted import Options, Origin
+from jgp.emulator.presets import PRESETS
 from jgp.inference import BySize, Mode, Vecchia
 from jgp.inputs.description import Kinds
 from jgp.kernels import Blend, Weighted
 from jgp.model import Logit, Model, RobustBoxCox
+from jgp.model.posterior import Posterior
 from jgp.model.preparation import with_categories
 from jgp.priors import LogitNormal, LogNormal, Prior
 from jgp.runtime.errors import InputError
-from jgp.runtime.precision import is_traced, library_for
+from jgp.runtime.precision import is_traced, library_for, on_host
 
 Limits = tuple[float, float]
 
+_NOISE = LogNormal(-7.0, 4.0)
 # Whether a run fails is a step, and may be a matter of chance.
 _FAILURES = Model(
     Weighted(Blend(LogNormal(1.0, 1.0, pooling=0.4), 0.5, LogitNormal(-3.0, 2.0, shared=True))),
@@ -79,6 +82,36 @@ def require_within(y: Any, options: Options) -> None:
         raise InputError(
             f"y is {float(y[row])!r} at row {row}, column {options.output_name or 'y'!r}, counting "
             f"from 0, which is outside its limits ({floor:g}, {ceiling:g})."
+        )
+
+
+def with_noise(model: Model, noise: bool | None, is_known: bool) -> Model:
+    """The default's prior leans towards no noise, so it gives way to a user who knows better."""
+    if noise is not None and not isinstance(noise, bool | np.bool_):
+        raise InputError(
+            f"noise must be True, False or None, not {noise!r}. A known size is noise_variance."
+        )
+    if noise is not None and not noise and is_known:
+        raise InputError("noise=False cannot go with a noise_variance.")
+    if noise and not is_known and model.nugget is None:
+        raise InputError("noise=True needs a model with a nugget, such as the default.")
+    is_default = model.nugget is PRESETS["auto"].model.nugget
+    return (
+        dataclasses.replace(model, nugget=_NOISE)
+        if noise and is_default and not is_known
+        else model
+    )
+
+
+def require_noise_as_stated(posterior: Posterior, options: Options) -> None:
+    if options.noise is not False or is_traced(posterior):
+        return
+    runs = on_host(posterior.runs)
+    differ = runs.rival >= 0 if runs.replicates is None else np.ptp(runs.replicates, axis=1) > 0
+    for row in np.flatnonzero(differ & runs.used)[:1]:
+        raise InputError(
+            f"noise=False, but row {runs.numbers[row]}, counting from 0, has another output than a "
+            "run with the same inputs."
         )
 
 

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike, Float
 
 from jgp.emulator.box import as_groups
 from jgp.emulator.decomposing import Outputs
+from jgp.emulator.defaults import as_limits, tailored, with_noise
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fitted import Fitted, Options, Origin
 from jgp.emulator.fitting import as_noise, infer, infer_several, reported, split_outputs
@@ -16,7 +17,6 @@ from jgp.emulator.joint import JointEmulator, as_joint_noise, fit_jointly
 from jgp.emulator.presets import choose_components, choose_method, for_components
 from jgp.emulator.saving import restore, restore_joint
 from jgp.emulator.several import Emulators
-from jgp.emulator.tailoring import as_limits, tailored
 from jgp.inference import Inference, Vecchia
 from jgp.inputs import Category
 from jgp.inputs.description import as_kinds
@@ -55,6 +55,7 @@ def fit(
     allow_failed: bool = False,
     joint: bool = False,
     groups: ArrayLike | None = None,
+    noise: bool | None = None,
 ) -> Emulator | Any:
     """Fit an emulator to the runs of a simulator, or `Emulators` if y has several columns.
 
@@ -78,7 +79,7 @@ def fit(
         starts: rows of unconstrained coordinates that replace the first random starts.
         components: how many of the draws predict: by default 16 of `ShortChains`, and else 64.
         capacity: pad the runs to this many rows, so that fits of up to that size share one
-            compilation.
+            compilation. Padding stops at any size from which the method would change.
         progress: show a bar. By default, only on a terminal or in a notebook.
         limits: the (floor, ceiling) that the output keeps to, with None for an open side. Several
             outputs may have a pair each, in order or by name.
@@ -87,6 +88,8 @@ def fit(
             arguments that choose a method then apply to each of its components.
         groups: a label for each run. Runs that share one, such as the time steps of one
             simulation, are left out together when the fit is judged.
+        noise: whether two runs at one point may differ. By default the fit decides, and its summary
+            says what it assumed. With False, whatever the nugget holds is error of the surface.
     """
     is_free = preset is None and inference is None
     is_usual = preset in (None, "auto") and model is None
@@ -99,8 +102,8 @@ def fit(
         counted_bounds(bounds, input_names, units),
     )
     points, box, kinds = read_inputs(x, bounds, input_names)
-    outputs, noise = as_floats(values_of(y, "y"), "y"), as_noise(noise_variance, output_names)
-    model = parameters_by_input(model, input_names)
+    outputs, known = as_floats(values_of(y, "y"), "y"), as_noise(noise_variance, output_names)
+    model = with_noise(parameters_by_input(model, input_names), noise, known is not None)
     if preset == "auto":
         require_few_inputs(points.shape[1])
     elif is_free and len(points) > MOST_ROWS:
@@ -116,7 +119,13 @@ def fit(
     labels = as_groups(groups, len(points))
     has_text = any(isinstance(kind, Category) for kind in kinds or ()) and bounds is None
     by_name = bool(input_names) and (isinstance(bounds, Mapping) or has_text)
-    stated: Any = bool(allow_failed), by_name, units, conditions
+    stated: Any = (
+        bool(allow_failed),
+        by_name,
+        units,
+        conditions,
+        None if noise is None else bool(noise),
+    )
     if joint:
         if starts is not None:
             raise InputError("starts belong to one output's parameters, and cannot go with joint.")
@@ -136,9 +145,9 @@ def fit(
         )
     if several and len(outputs) == len(points):
         names: Any = output_names or tuple(f"y{index + 1}" for index in range(outputs.shape[1]))
-        columns = split_outputs(outputs, noise, names, allow_failed)
+        columns = split_outputs(outputs, known, names, allow_failed)
     else:
-        names, columns = [output_names[0] if output_names else None], [(outputs, noise)]
+        names, columns = [output_names[0] if output_names else None], [(outputs, known)]
     origins, options = [], []
     for name, own, (column, variance) in zip(names, as_limits(limits, names), columns, strict=True):
         runs = as_runs(points, column, input_names, allow_failed)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jgp.model.factorisation import cholesky, solve_lower
+from jgp.runtime.modules import Module
 
 Weights = Float[Array, " features"]
 
@@ -19,35 +20,40 @@ ROUNDS = 24
 WIDEST = 14.0  # the logarithm of the nugget moves no further than this
 
 
-def feature_groups(inputs: int) -> np.ndarray:
-    """Each input has its own features, and the last group is of all of them together."""
-    return np.append(np.tile(np.arange(inputs), 1 + _cosines(inputs)), np.full(WAVES, inputs))
+class Heteroscedastic(Module):
+    """The noise of a model whose nugget varies. Weights of 0 leave it the same everywhere."""
 
+    _weights: Weights
 
-def log_shares(weights: Weights, unit: Float[Array, "m d"]) -> Float[Array, " m"]:
-    return WIDEST * jnp.tanh(_features(unit) @ weights / WIDEST)
+    @classmethod
+    def none(cls, inputs: int) -> "Heteroscedastic":
+        return cls(jnp.zeros(len(_feature_groups(inputs))))
+
+    def __call__(self, unit: Float[Array, "m d"]) -> Float[Array, " m"]:
+        """The factor on the nugget at scaled points."""
+        return jnp.exp(_log_shares(self._weights, unit))
 
 
 def learn(
     unit: Float[Array, "N d"],
-    before: Weights,
+    before: Heteroscedastic,
     squares: Float[Array, "terms N"],
     degrees: Float[Array, "terms N"],
-    noisiness: Float[Array, "terms N"],
-) -> tuple[Weights, Float[Array, ""]]:
+    noise_share: Float[Array, "terms N"],
+) -> tuple[Heteroscedastic, Float[Array, ""]]:
     """The most probable weights, and the log of the evidence for them over even noise.
 
     Under the weights from `before`, each of the `squares` is χ² with its `degrees` of freedom, and
-    the share `noisiness` of it is noise. Each group's prior variance follows MacKay's (1992) rule.
+    `noise_share` of it is noise. Each group's prior variance follows MacKay's (1992) rule.
     """
-    features, groups = _features(unit), feature_groups(unit.shape[1])
+    features, groups = _features(unit), _feature_groups(unit.shape[1])
     features = jnp.column_stack([features, jnp.ones(len(unit))])  # The nugget sets the level.
-    members, old = np.eye(groups.max() + 1)[groups], log_shares(before, unit)
+    members, old = np.eye(groups.max() + 1)[groups], _log_shares(before._weights, unit)
 
     def fit(change: Float[Array, " N"]) -> tuple[Array, Array, Array]:
         """The log likelihood, and for each run its slope and its information."""
-        noise = noisiness * jnp.exp(jnp.clip(change, -30, 30))
-        total = 1 - noisiness + noise
+        noise = noise_share * jnp.exp(jnp.clip(change, -30, 30))
+        total = 1 - noise_share + noise
         slopes = (squares / total - degrees) * noise / total / 2
         # Where a square is large, the observed information keeps the step short.
         information = (
@@ -70,10 +76,19 @@ def learn(
         variances = (weights[:-1] ** 2 @ members + 1e-6) / (determined + 0.01)
         return (weights, jnp.minimum(variances, 100.0)), evidence
 
-    first = jnp.append(before, 0.0), jnp.ones(members.shape[1])
+    first = jnp.append(before._weights, 0.0), jnp.ones(members.shape[1])
     (weights, _), evidence = jax.lax.scan(improve, first, length=ROUNDS)
     even = jnp.max(jax.vmap(lambda level: fit(level - old)[0])(jnp.linspace(-2, 2, 41)))
-    return weights[:-1], evidence[-1] - even
+    return Heteroscedastic(weights[:-1]), evidence[-1] - even
+
+
+def _feature_groups(inputs: int) -> np.ndarray:
+    """Each input has its own features, and the last group is of all of them together."""
+    return np.append(np.tile(np.arange(inputs), 1 + _cosines(inputs)), np.full(WAVES, inputs))
+
+
+def _log_shares(weights: Weights, unit: Float[Array, "m d"]) -> Float[Array, " m"]:
+    return WIDEST * jnp.tanh(_features(unit) @ weights / WIDEST)
 
 
 def _cosines(inputs: int) -> int:

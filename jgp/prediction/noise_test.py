@@ -20,10 +20,10 @@ EVIDENT = 3.0  # the logarithm of the Bayes factor that detail needs
 PROBES = 32  # runs, at which the relevance of each input is measured
 
 
-def is_detailed(
+def is_unresolved(
     fitted: Conditioned, runs: Runs, scores: Float[Array, " N"], counted: Bool[Array, " N"]
 ) -> Bool[Array, ""]:
-    """Only the ranks of the scores are used, so that their tails are no evidence."""
+    """Whether it is detail. Only the scores' ranks are used, so their tails are no evidence."""
     places = runs.x * _relevance(fitted, runs)
     others = counted & counted[:, None] & (runs.site[:, None] != runs.site)
     apart = jnp.where(others, squared_distances(places, places), 1e30)

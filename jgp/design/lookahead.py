@@ -5,7 +5,8 @@ factorised. IMSPE is a mean over reference points of whitened covariances. The c
 R⁻¹ and ∫ r rᵀ, loses every digit on the emulator of a smooth simulator.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -36,7 +37,7 @@ class Draw(eqx.Module):
 
     @property
     def noise(self) -> Scalar:
-        """What a new run adds to its own variance. Uneven noise is taken at its mean."""
+        """What a new run adds to its own variance. Heteroscedastic noise is taken at its mean."""
         process, runs = self.process, self.runs
         nuggets = rows_of(process.model, runs)[1] + jnp.zeros_like(runs.y)
         noise = jnp.mean(nuggets, where=runs.measured)
@@ -72,15 +73,15 @@ class Draw(eqx.Module):
         return jnp.where(self.runs.exact, 1e-30, variance) * stretch
 
 
-class Outlook(eqx.Module):
-    """K draws along a leading axis. With no reference points, the criterion is entropy."""
+class Lookahead(eqx.Module):
+    """K draws of one form, stacked. With no reference points, the criterion is entropy."""
 
     draws: Draw
     reference: Located | None
     worth: Float[Array, "K M"] | None
 
     @classmethod
-    def of(cls, draws: Draw, reference: Sites | None) -> "Outlook":
+    def of(cls, draws: Draw, reference: Sites | None) -> "Lookahead":
         if reference is None:
             return cls(draws, None, None)
 
@@ -90,11 +91,11 @@ class Outlook(eqx.Module):
 
         return cls(draws, *batch_map(prepare, draws, 64 * reference.size * draws.runs.x.shape[1]))
 
-    def loss(self, unit: Sites) -> Scalar:
-        """After runs at these sites: the logarithm of the mean IMSPE, or the mean of −log|Q₁|/n."""
+    def losses(self, unit: Sites) -> Float[Array, " K"]:
+        """After runs at these sites: each draw's IMSPE, or its −log|Q₁|/n."""
 
         @jax.checkpoint
-        def after(one: Outlook) -> Scalar:
+        def after(one: Lookahead) -> Scalar:
             draw = one.draws
             new = draw.locate(unit)
             root = draw.root(new)
@@ -104,53 +105,62 @@ class Outlook(eqx.Module):
             left = one.reference.projection.variance(1.0) - jnp.sum(learned**2, axis=0)
             return one.worth @ (jnp.maximum(left, 0.0) + 1e-16)
 
-        mean = jnp.mean(batch_map(after, self, self._bytes_each(len(unit))))
-        return mean if self.reference is None else jnp.log(mean)
+        return batch_map(after, self, self._bytes_each(len(unit)))
 
-    def choose(
-        self,
-        candidates: Float[Array, "C d"],
-        free: Bool[Array, " C"],
-        count: int,
-        clear_of: Callable[[Array], Bool[Array, " C"]],
-    ) -> Int[Array, " count"]:
-        """The best free candidate, `count` times over, each `clear_of` those before.
+    def at(self, candidates: Float[Array, "C d"]) -> tuple[Located, tuple[Array | None, ...]]:
+        """With their variances, their covariances with the reference, its worth, and the noise."""
 
-        Each choice is a rank-one update of the covariances. The index is −1 once none is free.
-        """
-
-        def prepare(one: Outlook) -> tuple:
+        def locate(one: Lookahead) -> tuple[Located, tuple[Array | None, ...]]:
             located = one.draws.locate(candidates)
             across = None if one.reference is None else one.draws.covariance(located, one.reference)
-            return located, located.projection.variance(1.0), across, one.draws.noise
+            return located, (located.projection.variance(1.0), across, one.worth, one.draws.noise)
 
-        located, variance, across, noise = batch_map(
-            prepare, self, self._bytes_each(len(candidates))
-        )
-
-        def with_candidate(draw: Draw, located: Located, index: Array) -> Float[Array, " C"]:
-            return draw.covariance(draw.locate(candidates[index][None]), located)[0]
-
-        def step(state: tuple, turn: Array) -> tuple[tuple, Array]:
-            variance, across, earlier, free = state
-            total = jnp.maximum(variance, 0.0) + noise[:, None]
-            if across is None:
-                gain = jnp.log(total)
-            else:
-                gain = jnp.einsum("kcm,km->kc", across**2, self.worth) / total
-            index = jnp.argmax(jnp.where(free, jnp.mean(gain, axis=0), -jnp.inf))
-            scale = total[:, index, None] ** -0.5
-            row = jax.vmap(with_candidate, (0, 0, None))(self.draws, located, index)
-            row = scale * (row - jnp.einsum("kb,kbc->kc", earlier[:, :, index], earlier))
-            if across is not None:
-                across -= row[:, :, None] * (scale * across[:, index])[:, None]
-            state = variance - row**2, across, earlier.at[:, turn].set(row), free & clear_of(index)
-            return state, jnp.where(free[index], index, -1)
-
-        earlier = jnp.zeros((len(noise), count, len(candidates)))
-        return jax.lax.scan(step, (variance, across, earlier, free), jnp.arange(count))[1]
+        return batch_map(locate, self, self._bytes_each(len(candidates)))
 
     def _bytes_each(self, points: int) -> int:
         _, rows, inputs = self.draws.runs.x.shape
         columns = rows + (0 if self.worth is None else self.worth.shape[1])
         return 8 * (4 + inputs) * points * columns
+
+
+def loss(outputs: Sequence[Lookahead], unit: Sites) -> Scalar:
+    """The logarithm of the mean IMSPE, or the mean entropy criterion."""
+    mean = jnp.mean(jnp.concatenate([one.losses(unit) for one in outputs]))
+    return mean if outputs[0].reference is None else jnp.log(mean)
+
+
+def choose(
+    outputs: Sequence[Lookahead],
+    candidates: Float[Array, "C d"],
+    free: Bool[Array, " C"],
+    count: int,
+    clear_of: Callable[[Array], Bool[Array, " C"]],
+) -> Int[Array, " count"]:
+    """The best free candidate, `count` times over, each `clear_of` those before.
+
+    Each choice is a rank-one update of the covariances. The index is −1 once none is free.
+    """
+    located, tables = zip(*(one.at(candidates) for one in outputs), strict=True)
+    variance, across, worth, noise = jax.tree.map(lambda *parts: jnp.concatenate(parts), *tables)
+
+    @functools.partial(jax.vmap, in_axes=(0, 0, None))
+    def with_candidate(draw: Draw, located: Located, index: Array) -> Float[Array, " C"]:
+        return draw.covariance(draw.locate(candidates[index][None]), located)[0]
+
+    def step(state: tuple, turn: Array) -> tuple[tuple, Array]:
+        variance, across, earlier, free = state
+        total = jnp.maximum(variance, 0.0) + noise[:, None]
+        gain = (
+            jnp.log(total) if across is None else jnp.einsum("kcm,km->kc", across**2, worth) / total
+        )
+        index = jnp.argmax(jnp.where(free, jnp.mean(gain, axis=0), -jnp.inf))
+        scale, each = total[:, index, None] ** -0.5, zip(outputs, located, strict=True)
+        row = jnp.concatenate([with_candidate(one.draws, own, index) for one, own in each])
+        row = scale * (row - jnp.einsum("kb,kbc->kc", earlier[:, :, index], earlier))
+        if across is not None:
+            across -= row[:, :, None] * (scale * across[:, index])[:, None]
+        state = variance - row**2, across, earlier.at[:, turn].set(row), free & clear_of(index)
+        return state, jnp.where(free[index], index, -1)
+
+    earlier = jnp.zeros((len(noise), count, len(candidates)))
+    return jax.lax.scan(step, (variance, across, earlier, free), jnp.arange(count))[1]
