@@ -1,9 +1,10 @@
 """A quick estimate of the total Sobol' indices, for a summary. `sensitivity` is the careful one."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jgp.inputs.description import Kinds, at_probabilities
 from jgp.prediction import pointwise
@@ -35,10 +36,10 @@ def total_shares(
     unit = qmc.Sobol(2 * inputs, rng=0).random_base2(doublings)
     first, second = (at_probabilities(kinds, half) for half in np.split(unit, 2, axis=1))
     mixed = np.where(np.eye(inputs, dtype=bool)[:, None], second, first)
-    points = np.concatenate([first, second, *mixed])
+    points = cast(Array, np.concatenate([first, second, *mixed]))
     means = np.column_stack([pointwise.medians(one, points) @ one.weights for one in mixtures])
     if patterns is not None:
-        means = means @ np.linalg.qr(patterns.T, "r").T
+        means = means @ np.linalg.qr(patterns.T).R.T
     if not np.ptp(means, axis=0).max() > 1e-12 * np.max(np.abs(means)):
         return np.full(inputs, np.nan)
     means = (means - means[0]) / np.ptp(means, axis=0).max()  # so that no square overflows

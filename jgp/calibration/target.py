@@ -172,8 +172,7 @@ class Target(eqx.Module):
 
     def _moments(self, mixture: Mixture, points: Points) -> tuple[Float[Array, " S"], Array]:
         """An output's mean and covariance. Two nodes carry each draw through its transform."""
-        include_nugget = self.include_nugget | mixture.counts_nugget(False)
-        location, scale = mixture.predict(points, include_nugget)
+        location, scale = mixture.predict(points, self.include_nugget)
         scale *= jnp.sqrt(jnp.minimum(mixture.student.variance, 3.0))
         link = mixture.components.link.around(location, scale)
         low, high = (link.clip(link.inverse(location + side * scale)) for side in (-1, 1))
@@ -183,7 +182,7 @@ class Target(eqx.Module):
         )
         if len(points) == 1:
             return mean, std[:, None] ** 2
-        covariance = mixture.joint(jnp.zeros((), int), points, include_nugget, None)[1]
+        covariance = mixture.joint(jnp.zeros((), int), points, self.include_nugget, None)[1]
         # Rounding rules the correlations of errors that are nearly nothing.
         std /= jnp.sqrt(jnp.diag(covariance))
         return mean, std[:, None] * (

@@ -34,7 +34,8 @@ def answer_fit(make: Callable[[], Any], places: Places, options: Namespace) -> N
             checked.append((one, evidence))
     try:
         if joint and options.json:
-            verdict = judge(*fitted._as_one(joint), terms)
+            whole, evidence = fitted._as_one(joint)
+            verdict = judge(whole, evidence, terms)
             print_json(_whole_record(joint, terms) | {"verdict": verdict._asdict()})
         elif joint:
             print(fitted._summary(joint, terms))

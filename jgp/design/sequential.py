@@ -2,7 +2,7 @@
 
 import collections
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -212,7 +212,7 @@ def _thinned(members: Sequence[Emulator], pool: Any, count: int) -> list[Draw]:
 
     Those whose models have the same form are stacked.
     """
-    draws = collections.defaultdict(list)
+    draws: dict[Hashable, list[Draw]] = collections.defaultdict(list)
     for mixture in jax.device_get([one._predictor.near(pool) for one in members]):
         total = len(mixture.weights)
         kept = min(count, total)

@@ -5,12 +5,11 @@ To add one, write its two functions and give it a row of `CANDIDATES`.
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jgp.inference.base import Draws
 from jgp.model import heteroscedastic
@@ -23,11 +22,9 @@ from jgp.prediction.building import Parameters
 from jgp.prediction.checking import Check, standardised
 from jgp.prediction.exact import Exact
 from jgp.prediction.local import Local
-from jgp.prediction.mixture import Mixture
+from jgp.prediction.mixture import Flag, Mixture
 from jgp.priors import Prior
 from jgp.runtime.compiling import cold_jit, hot_jit
-
-Flag: TypeAlias = Bool[Array, ""] | np.bool_ | bool
 
 LEAST_TIED = 3  # runs on a limit
 LARGE_ERROR, SMALL_ERROR = 0.15, 0.01  # of the spread of y

@@ -72,7 +72,9 @@ class Origin(Module):
     def choosing(self, posterior: Posterior) -> "Origin":
         """With the limits and the noise of a selected model."""
         noise = posterior.model._noise
-        limits, weights = on_host((posterior.runs.limits, noise and noise._weights))
+        limits, weights = on_host(
+            (posterior.runs.limits, None if noise is None else noise._weights)
+        )
         return dataclasses.replace(self, limits=limits, noise_weights=weights)
 
     def chosen(self, posterior: Posterior) -> Posterior:

@@ -267,7 +267,7 @@ def assemble(origin: Origin, options: Options, posterior: Posterior, draws: Draw
 
 
 def _stated(options: Options) -> Recalibration:
-    return Recalibration(None, None if options.noise is None else np.array(not options.noise))
+    return Recalibration(None, None if options.noise is None else not options.noise)
 
 
 def _fitted(

@@ -236,7 +236,7 @@ class JointEmulator(Portable, SeveralOutputs):
         # The components may err together, and what they leave out is known only at the runs.
         scale = spread * (errors @ abs(joint.loadings) + (joint.left_out[1] / len(self.y)) ** 0.5)
         if joint.limits is not None:
-            points = self._sample(bounds, distribution)
+            points = cast(Array, self._sample(bounds, distribution))
             plain, prediction = (tables := joint.predict(points, True))[0], self._prediction(tables)
             cut = prediction.mean - plain
             location = location + cut.mean(axis=0)
@@ -320,7 +320,7 @@ class JointEmulator(Portable, SeveralOutputs):
         each = (self.members[index].diagnostics for index in self._least_sure(4))
         return [own for own in each if own.status & UNSETTLED]
 
-    def _sample(self, bounds: Ranges | Region | None, distribution: Laws | None) -> Points:
+    def _sample(self, bounds: Ranges | Region | None, distribution: Laws | None) -> Points | Array:
         """Points under the measure of an integral, with fewer for a large field."""
         first, count = self.members[0], int(np.clip(2**22 // len(self._names), 64, POINTS))
         if first.options.conditions or isinstance(bounds, Region):
@@ -414,8 +414,8 @@ def fit_jointly(
             *emulator.validate().concerns,
         ):
             warn(concern)
-        for own in emulator._unsettled()[:1]:
-            for advice in dataclasses.replace(own, code=own.code & UNSETTLED).advice():
+        for one in emulator._unsettled()[:1]:
+            for advice in dataclasses.replace(one, code=one.code & UNSETTLED).advice():
                 warn(f"A component of the joint fit: {advice}")
     return emulator
 

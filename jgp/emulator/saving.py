@@ -95,7 +95,7 @@ def _recalibration(settings: tuple[Array, Array, Array] | None, unresolved: Arra
 
 
 def _as_unresolved(fitted: Fitted) -> Fitted:
-    mixture = dataclasses.replace(fitted.mixture, unresolved=np.array(True))
+    mixture = dataclasses.replace(fitted.mixture, unresolved=True)
     origin = dataclasses.replace(fitted.origin, recalibration=on_host(Recalibration.of(mixture)))
     predictor = dataclasses.replace(fitted._predictor, mixture=mixture)
     return dataclasses.replace(fitted, origin=origin, _predictor=predictor)

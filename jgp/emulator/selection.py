@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jgp.emulator.candidates import CANDIDATES, Candidate, Flag, Trial, can_vary
+from jgp.emulator.candidates import CANDIDATES, Candidate, Trial, can_vary
 from jgp.inference.base import Inference, Starts
 from jgp.model.heteroscedastic import Heteroscedastic
 from jgp.model.posterior import Posterior
@@ -93,7 +93,9 @@ def select_model(
 
 def comparisons(record: Record, names: tuple[str, ...]) -> tuple[Comparison, ...]:
     rows = (row for row in np.asarray(record).tolist() if not np.isnan(row[0]))
-    return tuple(Comparison(names[int(at)], *scores, bool(kept)) for at, *scores, kept in rows)
+    return tuple(
+        Comparison(names[int(at)], score, error, bool(kept)) for at, score, error, kept in rows
+    )
 
 
 def _compared(search: _Search, trial: Trial) -> _Search:
@@ -140,7 +142,7 @@ def _with_proposal(search: _Search) -> _Search:
         return posterior, library.where(is_worthwhile, place, -1)
 
     for place, candidate in enumerate(CANDIDATES, 1):
-        suggested: Flag = candidate.is_suggested(best)
+        suggested = candidate.is_suggested(best)
         if suggested is not False:
             is_open = (turn < 0) & (search.rounds_left[place] > 0) & (search.fits <= MOST_REFITS)
             work = functools.partial(propose, candidate, place)

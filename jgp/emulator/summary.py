@@ -51,13 +51,9 @@ def _has_nugget(emulator: Fitted) -> bool:
 
 
 def _selection(emulator: Fitted) -> list[str]:
-    first, *rest = emulator.selection or [None]
-    each = (f"{one.name} {one.score:.3g} ({'kept' if one.kept else 'not kept'})" for one in rest)
-    return (
-        [f"leave-one-out CRPS: {first.name} {first.score:.3g}, {', '.join(each)}"]
-        if first and rest
-        else []
-    )
+    tried = emulator.selection
+    each = (f"{one.name} {one.score:.3g}{'' if one.kept else ' (not kept)'}" for one in tried)
+    return [f"models by leave-one-out CRPS: {', '.join(each)}"] * (len(tried) > 1)
 
 
 def _noise(emulator: Fitted) -> list[str]:

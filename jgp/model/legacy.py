@@ -36,7 +36,8 @@ number of cosines; and a spline's knots in y, with the logarithm of its slope at
 def as_extension(*parts: Float[np.ndarray, "..."] | None) -> Extension | None:
     """From the arrays of a file, in which zeros stand for none."""
     degrees, ridge, spline = (
-        tuple(map(tuple, np.atleast_2d(part).tolist())) if np.any(part) else () for part in parts
+        tuple(map(tuple, np.atleast_2d(part).tolist())) if part is not None and part.any() else ()
+        for part in parts
     )
     return (degrees, ridge, spline) if degrees or ridge or spline else None
 
@@ -44,7 +45,9 @@ def as_extension(*parts: Float[np.ndarray, "..."] | None) -> Extension | None:
 def extended(model: Model, extension: Extension) -> Model:
     terms, along, knots = extension
     if terms or along:
-        model = dataclasses.replace(model, trend=Extended(model.trend, terms, along and along[0]))
+        model = dataclasses.replace(
+            model, trend=Extended(model.trend, terms, along[0] if along else ())
+        )
     if knots and model.output is not None:
         model = dataclasses.replace(model, output=Splined(None, model.output, knots))
     return model
@@ -82,7 +85,7 @@ class Extended(Trend):
         if self.ridge:
             *weights, offset, count = self.ridge
             along, orders = jnp.tanh(unit @ np.array(weights) + offset), np.arange(1, COSINES + 1)
-            columns.append((orders <= count) * jnp.cos(np.pi * (along[:, None] + 1) / 2 * orders))
+            columns.append(jnp.cos(np.pi * (along[:, None] + 1) / 2 * orders) * (orders <= count))
         return jnp.hstack(columns)
 
 

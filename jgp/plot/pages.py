@@ -44,11 +44,10 @@ def draw_report(
     figure: Any,
     terms: Terms,
 ) -> Any:
-    if not isinstance(emulator, JointEmulator):
-        require_one_output(emulator)
-    validation = validation or emulator.validate()
-    if not getattr(emulator, "_first", emulator).options.conditions:
+    first = emulator._first if isinstance(emulator, JointEmulator) else require_one_output(emulator)
+    if not first.options.conditions:
         sensitivity = sensitivity or emulator.sensitivity()
+    validation = validation or emulator.validate()
     if isinstance(validation, JointValidation):
         judged, evidence = cast(JointEmulator, emulator)._as_one(validation)
     else:

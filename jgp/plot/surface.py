@@ -42,7 +42,7 @@ def slice_along(
     values = np.union1d(_steps(emulator, index, 200), emulator.x[on_line, index])
     points = np.tile(point, (len(values), 1))
     points[:, index] = values
-    prediction, ax = shown.predict(emulator.as_points(points), True), axes_or_new(ax)
+    prediction, ax = shown.predict(np.asarray(emulator.as_points(points)), True), axes_or_new(ax)
     ax.fill_between(
         values, *_in_region(emulator, points, np.array(prediction.interval(level))), **BAND
     )
@@ -76,7 +76,7 @@ def contour(
     points = np.tile(_point(emulator, at), (grid[0].size, 1))
     points[:, pair] = np.reshape(grid, (2, -1)).T
     heights, ax = (
-        getattr(shown.predict(emulator.as_points(points), True), quantity),
+        getattr(shown.predict(np.asarray(emulator.as_points(points)), True), quantity),
         axes_or_new(ax),
     )
     filled = ax.contourf(*grid, _in_region(emulator, points, heights).reshape(grid[0].shape), 14)
@@ -92,8 +92,8 @@ def _one_output(emulator: AnyEmulator, output: str | int | None) -> tuple[Emulat
     """An emulator that describes the inputs, and the output to draw."""
     first = emulator if isinstance(emulator, Emulator) else emulator._first
     first.require_concrete("a plot")
-    if output is None and len(names := getattr(emulator, "output_names", ())) > 1:
-        raise InputError(f"Plot one output, as in output={names[0]!r}.")
+    if output is None and isinstance(emulator, SeveralOutputs) and len(emulator.output_names) > 1:
+        raise InputError(f"Plot one output, as in output={emulator.output_names[0]!r}.")
     return first, emulator._subject(output)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jgp.inference.base import Draws
 from jgp.inference.diagnostics import FATAL, Status
@@ -23,7 +23,7 @@ from jgp.prediction.checking import standardised
 from jgp.prediction.exact import Exact
 from jgp.prediction.local import Local
 from jgp.prediction.local_variance import LocalVariance, Settings
-from jgp.prediction.mixture import Mixture
+from jgp.prediction.mixture import Flag, Mixture
 from jgp.prediction.noise_test import is_unresolved
 from jgp.prediction.resampling import equal_weights, resample
 from jgp.prediction.student import Student
@@ -44,12 +44,13 @@ class Recalibration(NamedTuple):
     """What a predictor chooses from its leave-one-out errors, unless it is told."""
 
     local_variance: Settings | None = None
-    unresolved: Bool[Array, ""] | bool | None = None
+    unresolved: Flag | None = None
 
     @classmethod
     def of(cls, mixture: Mixture) -> "Recalibration":
         local = mixture.local_variance
-        return cls(local and Settings(local.power, local.floor, local.sharpens), mixture.unresolved)
+        settings = None if local is None else Settings(local.power, local.floor, local.sharpens)
+        return cls(settings, mixture.unresolved)
 
 
 def build(

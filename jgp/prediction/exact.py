@@ -38,7 +38,7 @@ class _Surfaces(Module):
     runs: Runs
     component: Conditioned
     noise: Noise
-    shift: Float[np.ndarray, "2 knots"] | None
+    shift: Float[Array, "2 knots"] | None
 
     @property
     def link(self) -> Link:
@@ -124,11 +124,11 @@ class Exact(Module):
     def _plain(self) -> "Exact":
         return Exact(dataclasses.replace(self.mixture, local_variance=None))
 
-    def _on_average(self) -> tuple[float, Float[np.ndarray, "2 knots"] | None]:
+    def _on_average(self) -> tuple[float, Float[Array, "2 knots"] | None]:
         """The local variance as a sum of products can take it: one factor on the variance, and
         any shift of the mean as a function of the mean."""
-        x = self.runs.domain.from_unit(sobol_probabilities(self.runs.x.shape[1])[:POINTS])
-        own, plain = (np.mean(one.tables(x, True), axis=2) for one in (self, self._plain))
+        x = from_unit(self.runs.domain, sobol_probabilities(self.runs.x.shape[1])[:POINTS])
+        own, plain = (np.mean(one.tables(on_host(x), True), axis=2) for one in (self, self._plain))
         ratio, shifts = np.mean(own[1] ** 2) / (np.mean(plain[1] ** 2) + 1e-300), own[0] - plain[0]
         if not self.mixture.local_variance.sharpens:  # type: ignore[union-attr]
             return ratio, None

@@ -73,7 +73,7 @@ class Joint(eqx.Module):
     errors: Float[Any, "S k"]
     reach: Float[Any, ""]
     gain: Float[Any, ""]
-    cross_fitted: Float[Array, "S 1"]
+    cross_fitted: Float[Any, "S 1"]
     limits: Float[Any, " 2"] | None
 
     @classmethod

@@ -1,7 +1,7 @@
 """A fit in the form that predicts: a weighted mixture of conditioned processes. Pure."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +22,11 @@ from jgp.runtime.modules import Module
 from jgp.runtime.precision import on_host
 
 Table = Float[Array, "m K"]
+Flag: TypeAlias = Bool[Array, ""] | bool
 Tables = tuple[Table, Table] | None
 
 
-def located(link: Link, location: Array, noise: Array, include_nugget: bool) -> Array:
+def located(link: Link, location: Array, noise: Array, include_nugget: Flag) -> Array:
     """The latent location of one run, or else of the mean of many."""
     return jax.lax.cond(include_nugget, lambda: location, lambda: link.averaged(location, noise))
 
@@ -42,7 +43,7 @@ class Mixture(Module):
     weights: Float[Array, " K"]
     student: Student
     local_variance: LocalVariance | None = None
-    unresolved: Bool[Array, ""] | None = None
+    unresolved: Flag | None = None
 
     def map(self, function: Callable[[Conditioned], Any], columns: int) -> Any:
         """Apply a function that makes `columns` correlation vectors to every component."""
@@ -62,7 +63,7 @@ class Mixture(Module):
         """Whether `predict` may differ from what the components alone would give."""
         return self.local_variance is not None or self.unresolved is not None
 
-    def counts_nugget(self, include_nugget: bool) -> Bool[Array, ""] | bool:
+    def counts_nugget(self, include_nugget: Flag) -> Flag:
         """Noise may be left out of a prediction, and unresolved detail never is."""
         if self.unresolved is None:
             return include_nugget
@@ -100,7 +101,7 @@ class Mixture(Module):
         variance = stretch**2 * variance + (stretch**2 * noise - scatter) + (shift / 3) ** 2
         return location + shift, variance, scatter
 
-    def predict(self, x: Float[Array, "m d"], include_nugget: bool) -> tuple[Table, Table]:
+    def predict(self, x: Float[Array, "m d"], include_nugget: Flag) -> tuple[Table, Table]:
         """The latent location and scale of each component."""
         location, variance, noise = self.moments(x)
         include_nugget = self.counts_nugget(include_nugget)
@@ -179,7 +180,7 @@ class Mixture(Module):
         )
 
     def joint(
-        self, index: Array, x: Float[Array, "m d"], include_nugget: bool, own: Tables
+        self, index: Array, x: Float[Array, "m d"], include_nugget: Flag, own: Tables
     ) -> tuple[Float[Array, " m"], Float[Array, "m m"], Float[Array, " m"]]:
         """One component's latent location, and a matrix M and scales s for its spread sMs.
 
@@ -211,7 +212,7 @@ class Mixture(Module):
         key: PRNGKeyArray,
         x: Float[Array, "m d"],
         count: int,
-        include_nugget: bool,
+        include_nugget: Flag,
         own: Tables = None,
     ) -> Float[Array, "count m"]:
         """Joint draws at points in the user's units."""
