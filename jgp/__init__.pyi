@@ -22,9 +22,9 @@ from .emulator.emulator import Emulator as Emulator
 from .emulator.fit import fit as fit
 from .emulator.joint import JointEmulator as JointEmulator
 from .emulator.paths import Paths as Paths
+from .emulator.predictions import Predictions as Predictions
 from .emulator.presets import PRESETS as PRESETS
 from .emulator.several import Emulators as Emulators
-from .emulator.several import Predictions as Predictions
 from .emulator.surrogate import Surrogate as Surrogate
 from .exploration.exploring import explore as explore
 from .inference.diagnostics import Status as Status

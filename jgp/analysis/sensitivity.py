@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jgp.analysis.anova import Anova, decompose
 from jgp.inputs.description import Kinds, rule_of
+from jgp.inputs.kinds import Fidelity
 from jgp.model.domain import Domain
 from jgp.prediction.paths import GridPaths
 from jgp.prediction.predictor import Predictor, Surfaces
@@ -58,7 +59,13 @@ class Sensitivity:
     @property
     def inert(self) -> tuple[str, ...]:
         """The inputs whose whole interval for the total index is below 0.1%."""
-        return tuple(self.input_names[index] for index in np.flatnonzero(self.total.high < INERT))
+        return tuple(self.input_names[j] for j in self._varied if self.total.high[j] < INERT)
+
+    @property
+    def _varied(self) -> list[int]:
+        """A `Fidelity` is held at one level."""
+        kinds = self._kinds or self.input_names
+        return [index for index, kind in enumerate(kinds) if not isinstance(kind, Fidelity)]
 
     def __repr__(self) -> str:
         def cell(estimate: Estimate, *index: int) -> str:
@@ -69,7 +76,7 @@ class Sensitivity:
             f"Sobol' indices, with {100 * self.level:g}% credible intervals",
             f"  {'input':<{width}}  {'first order':<22}  total",
         ]
-        for j in np.argsort(-self.total.mean, kind="stable"):
+        for j in sorted(self._varied, key=lambda j: -self.total.mean[j]):
             lines.append(
                 f"  {names[j]:<{width}}  {cell(self.first_order, j)}  {cell(self.total, j)}"
             )

@@ -11,7 +11,7 @@ from scipy.linalg import lapack, solve_triangular
 from scipy.special import ndtri
 
 from jgp.inference.diagnostics import MOST_SUSPECTS, Findings
-from jgp.model.runs import OPEN
+from jgp.model.runs import OPEN, Runs
 from jgp.prediction import pointwise
 from jgp.prediction.checking import MATERIAL
 from jgp.prediction.groups import Labels, groups_left_out
@@ -19,6 +19,7 @@ from jgp.prediction.mixture import Mixture
 from jgp.prediction.pointwise import Prediction
 from jgp.prediction.predictor import Predictor
 from jgp.runtime.checks import as_probability
+from jgp.runtime.compiling import cold_jit
 from jgp.runtime.errors import InputError
 from jgp.runtime.precision import on_host
 
@@ -195,11 +196,12 @@ def leave_one_out(
 
     `sites` has each run's row in the predictor.
     """
-    if (needed := max(int(predictor.runs.rank), 1) + 2) > predictor.runs.count:
+    if (needed := max(int(predictor.runs.rank), 1) + 2) > _observations(predictor.runs):
         raise InputError(f"Leave-one-out needs at least {needed} distinct runs.")
+    fitted = emulated_outputs(predictor.runs, y)
     rows = np.flatnonzero(np.isin(sites, predictor.checked_rows(len(y))) & np.isfinite(y))
     predicted = [(np.arange(len(rows)), predictor.leave_one_out(sites[rows]))]
-    result = compare("leave-one-out", y, np.asarray(y)[rows], predicted, level, rows)
+    result = compare("leave-one-out", fitted, np.asarray(y)[rows], predicted, level, rows)
     findings = predictor.check(result.level).findings
     return dataclasses.replace(result, findings=jax.device_get(findings))
 
@@ -209,9 +211,10 @@ def leave_groups_out(
 ) -> Validation:
     """Compare each distinct run that lies on no limit with its prediction from the other groups."""
     runs, labels = on_host(mixture.runs), groups_of_rows(mixture, groups)
-    kept, numbers = np.flatnonzero(runs.measured), np.asarray(runs.numbers)
+    kept, numbers = np.flatnonzero(runs.measured & runs.judged), np.asarray(runs.numbers)
     kept = kept[np.argsort(numbers[kept])]
-    if len(kept) - np.bincount(labels[kept]).max() < max(int(runs.rank), 1):
+    others = 0 if runs.other_levels is None else runs.terms.size - 1  # their levels' means
+    if len(kept) - np.bincount(labels[kept]).max() < max(int(runs.rank) - others, 1):
         raise InputError("Without the largest group, too few runs are left to predict it from.")
     latent, errors, variances = groups_left_out(mixture, [labels])[:, 0]
     if runs.repeats is not None:  # A row is then the mean of its site, and y is one run.
@@ -219,7 +222,17 @@ def leave_groups_out(
         variances += noise * (1 - 1 / np.maximum(runs.repeats.sum(axis=1, keepdims=True), 1))
     prediction = pointwise.of_tables(mixture, (latent - errors)[kept], np.sqrt(variances[kept]))
     predicted = [(np.arange(len(kept)), prediction)]
-    return compare("leave-group-out", y, runs.y[kept], predicted, level, numbers[kept])
+    return compare(
+        "leave-group-out", emulated_outputs(runs, y), runs.y[kept], predicted, level, numbers[kept]
+    )
+
+
+def emulated_outputs(runs: Runs, y: Float[Array, " n"]) -> Float[Array, " m"]:
+    """Those of the level that is emulated."""
+    return y if runs.other_levels is None else on_host(runs).y[on_host(runs).judged]
+
+
+_observations = cold_jit(lambda runs: runs.observations)
 
 
 def groups_of_rows(mixture: Mixture, groups: Int[np.ndarray, " n"]) -> Labels:
@@ -240,7 +253,9 @@ def hold_out(
     if len(rows := np.flatnonzero(np.isfinite(y))) == 0:
         raise InputError("Every held-out run failed, so there is nothing to compare.")
     predicted = [(np.arange(len(rows)), predictor.predict(x[rows], include_nugget=True))]
-    result = compare("hold-out", fitted, y[rows], predicted, level, rows)
+    result = compare(
+        "hold-out", emulated_outputs(predictor.runs, fitted), y[rows], predicted, level, rows
+    )
     return _with_joint(result, predictor, x[rows], key)
 
 

@@ -1,13 +1,14 @@
 """What was measured, checked and put in one list."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jgp.emulator.emulator import Emulator
 from jgp.inputs.description import read_points
+from jgp.inputs.kinds import fidelity_in
 from jgp.runtime.checks import as_floats, require_finite
 from jgp.runtime.errors import InputError
 from jgp.runtime.names import OutputNames, labels_of, names_of
@@ -118,18 +119,21 @@ def _as_covariance(
 def as_settings(first: Emulator, settings: Any) -> Float[np.ndarray, "S d"]:
     """Points with the known inputs filled in, and NaN for the others."""
     names, kinds = first.input_names, first._kinds()
-    if settings is None:
-        return np.full((1, len(names)), np.nan)
+    found = fidelity_in(kinds)
+    columns = {} if found is None else {found[0]: np.full(1, found[1]._number)}
+    settings = {} if settings is None else settings
     if not (isinstance(settings, Mapping) or hasattr(settings, "columns")):
         raise InputError(f"settings must give values by name, such as {{{names[0]!r}: [1, 2]}}.")
-    columns = {}
     for name in settings:
         if name not in names and name not in range(len(names)):
             raise InputError(f"settings names {name!r}, but the inputs are {list(names)}.")
         index = names.index(name) if name in names else name
         own = {names[index]: np.atleast_1d(settings[name])}
         columns[index] = read_points(own, "settings", kinds[index : index + 1], tuple(own), 1)[:, 0]
-    return _filled(columns, len(names), "The settings")
+    if not columns:
+        return np.full((1, len(names)), np.nan)
+    points = cast(Array, _filled(columns, len(names), "The settings"))
+    return np.asarray(first._inputs.of_own_level(points, "settings"))
 
 
 def _filled(

@@ -200,7 +200,7 @@ def _waves(outputs: int) -> Float[np.ndarray, "F k"]:
 
 
 def _spread(member: Emulator) -> float:
-    return float(np.std(member.y, where=np.isfinite(member.y)))
+    return float(np.std(member.y, where=np.isfinite(member.y) & member._is_emulated))
 
 
 def _thinned(member: Fitted) -> Mixture:

@@ -195,7 +195,7 @@ class Target(eqx.Module):
 
         def mean(one: Means) -> Float[Array, " S"]:
             latent = (
-                runs.basis(unit) @ one.coefficients + one.kernel.cross(unit, runs.x) @ one.kriging
+                runs.basis(unit) @ one.coefficients + runs.cross(one.kernel, unit) @ one.kriging
             )
             return one.link.inverse(latent)
 

@@ -60,6 +60,12 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
         "help": "a table with the columns name, low and high; or a saved emulator, for more runs",
     },
     "--runs": {"type": _whole(1, 10_000), "metavar": "N", "help": "how many"},
+    "--cheap-runs": {
+        "type": _whole(0, 10_000),
+        "nargs": "+",
+        "metavar": "N",
+        "help": "for a first design, how many at each level of a fidelity before its last",
+    },
     "--output": _columns("the outputs; a star stands for any text, as in 'flux_*'"),
     "--inputs": _columns("the inputs (default: those in --ranges, or the other numeric columns)"),
     "--ignore": _columns("columns that are not inputs"),
@@ -83,6 +89,10 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
         "help": "what the outputs keep within, as in 0,1; leave a side blank if it is open",
     },
     "--joint": {"action": "store_true", "help": "fit the outputs together, as a curve or a field"},
+    "--gradients": {
+        "metavar": "PATTERN",
+        "help": "the names of the columns of derivatives, as in 'd{output}/d{input}'",
+    },
     "--noise": {
         "choices": ("yes", "no"),
         "help": "whether two runs at one point may differ (default: the fit decides)",
@@ -170,7 +180,7 @@ _OF_OPTIMA = "emulator --output --constraint --ranges --level --key"
 _COMMANDS = {
     "design": (
         "choose runs to make",
-        f"source --runs! --output {_OF_AIMS} --candidates --ranges --key",
+        f"source --runs! --cheap-runs --output {_OF_AIMS} --candidates --ranges --key",
     ),
     "explore": (
         "design, run a program and fit, in turn. Give the program last, after --, with an {input} "
@@ -181,11 +191,11 @@ _COMMANDS = {
     "fit": (
         "fit an emulator to a table of runs",
         f"table results? --output --inputs --ignore --groups --ranges --limits --allow-failed "
-        f"--preset --joint --noise --save {_OF_RUNS}",
+        f"--preset --joint --noise --gradients --save {_OF_RUNS}",
     ),
     "update": (
         "add runs to an emulator",
-        f"emulator table results? --allow-failed --save! {_OF_RUNS}",
+        f"emulator table results? --allow-failed --gradients --save! {_OF_RUNS}",
     ),
     "predict": ("predict at the rows of a table", "emulator table --output --level"),
     "validate": (

@@ -12,6 +12,7 @@ import jgp
 from jgp.cli import loading, records
 from jgp.cli.decisions import aim_of
 from jgp.cli.destinations import check_destinations, save_somewhere
+from jgp.cli.gradients import read_derivatives
 from jgp.cli.loading import open_emulators
 from jgp.cli.measured import read_measurements
 from jgp.cli.places import Places
@@ -28,6 +29,8 @@ from jgp.runtime.errors import FitError, InputError, warn
 
 def design(options: Namespace) -> None:
     if loading.is_saved_emulator(options.source):
+        if options.cheap_runs:
+            raise InputError("--cheap-runs is for a first design. An emulator chooses the levels.")
         runs = _further_runs(options)
     else:
         for flag in "output", "candidates", "threshold", "constraint", "ranges":
@@ -40,7 +43,8 @@ def design(options: Namespace) -> None:
                 f"--criterion needs a saved emulator, and {options.source} is not one."
             )
         ranges = given_ranges(options.source, options, True)
-        runs = jgp.design.latin_hypercube(options.runs, ranges, key=options.key)
+        counts = [*options.cheap_runs, options.runs] if options.cheap_runs else options.runs
+        runs = jgp.design.latin_hypercube(counts, ranges, key=options.key)
     _print_columns(runs, options)
 
 
@@ -63,6 +67,7 @@ def fit(options: Namespace) -> None:
     (table, x, y), bounds, conditions = runs_to_fit(options)
     settings: dict[str, Any] = {"limits": loading.as_pairs(options.limits, "--limits", table, y)}
     settings["allow_failed"] = options.allow_failed
+    settings["gradients"] = read_derivatives(table, options.gradients, list(x), list(y))
     settings["joint"] = options.joint
     settings["groups"] = options.groups and [own or None for own in table.cells(options.groups)]
     settings["noise"] = options.noise and options.noise == "yes"
@@ -93,8 +98,11 @@ def update(options: Namespace) -> None:
         )
     x, y = (np.column_stack([*columns.values()])[new] for columns in (runs.x, runs.y))
     places = Places(runs.table.keeping(new), len(saved.y))
-    allowed = options.allow_failed
-    answer_fit(lambda: saved.update(x, y, options.key, allow_failed=allowed), places, options)
+    slopes = read_derivatives(
+        runs.table.keeping(new), options.gradients, list(runs.x), list(runs.y)
+    )
+    settings = {"allow_failed": options.allow_failed, "gradients": slopes}
+    answer_fit(lambda: saved.update(x, y, options.key, **settings), places, options)
 
 
 def predict(options: Namespace) -> None:

@@ -27,7 +27,7 @@ _KINDS = ("kind", "distribution")
 _CONDITIONS = ("condition", "conditions")
 _PLAIN = ("", "range", "uniform", "unif", "linear", "continuous")
 _CALL = re.compile(r"(\w+)\s*\((.*)\)")
-_CHOICES = "range, log, integer, log integer, category, or a distribution such as normal(0, 1)"
+_CHOICES = "range, log, integer, log integer, category, fidelity, or a law such as normal(0, 1)"
 
 
 def given_ranges(path: str | None, options: Namespace, is_main: bool = False) -> Any:
@@ -46,7 +46,7 @@ def open_ranges(
     path: str, options: Namespace, notes: list[str], is_main: bool
 ) -> tuple[dict[str, Any], list[str]]:
     """What `bounds` takes for each input, and any conditions between them."""
-    wanted = [*_LABELS, *chain(*_ENDS), *_KINDS, "levels", *_CONDITIONS]
+    wanted = [*_LABELS, *chain(*_ENDS), *_KINDS, "levels", "costs", *_CONDITIONS]
     table = open_table(path, options, notes, wanted, is_main, any_comments=True)
     if not table.has_header and len(table.names) > 2 and not is_number(table.rows[0][0]):
         table = _as_parameter_file(table)
@@ -75,12 +75,11 @@ def open_ranges(
 def _entry(row: Table, name: str, kind: str, ends: tuple[str, str] | None) -> Any:
     place, word = row.place([0]), kind.strip().lower()
     levels = row.cells("levels")[0] if "levels" in row else ""
-    if word in ("category", "categorical") or (levels and not word):
-        cells = [
-            cell.strip()
-            for cell in re.split(r"[;|]" if re.search(r"[;|]", levels) else r"[,\s]", levels)
-        ]
-        return _made(place, "Category", [cell for cell in cells if cell])
+    if word in ("category", "categorical", "fidelity") or (levels and not word):
+        if word != "fidelity":
+            return _made(place, "Category", _listed(levels))
+        costs = _listed(row.cells("costs")[0]) if "costs" in row else []
+        return _made(place, "Fidelity", _listed(levels), costs or None)
     if call := _CALL.fullmatch(word):
         return _made(place, "Distribution", *_law(place, *call.groups()))
     is_count = bool(re.fullmatch(r"(log[ _-]?)?int(eger)?|int(eger)?[ _-]?log", word))
@@ -96,6 +95,11 @@ def _entry(row: Table, name: str, kind: str, ends: tuple[str, str] | None) -> An
     if is_count:
         return _made(place, "Integer", low, high, log="log" in word)
     return (low, high) if word in _PLAIN else _made(place, "Log", low, high)
+
+
+def _listed(text: str) -> list[str]:
+    cells = re.split(r"[;|]" if re.search(r"[;|]", text) else r"[,\s]", text)
+    return [cell.strip() for cell in cells if cell.strip()]
 
 
 def _law(place: str, name: str, text: str) -> tuple[str, tuple[float, ...]]:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 import jgp
+from jgp.cli.gradients import derivative_columns
 from jgp.cli.loading import column_list, filtered, kinds_of, named_columns, open_table
 from jgp.cli.ranges import open_ranges
 from jgp.cli.streams import gathered_notes, tell
@@ -47,6 +48,7 @@ def runs_to_fit(options: Namespace) -> tuple[Runs, list[Any] | None, list[str]]:
             for one in column_list(table, options.groups and [options.groups])
             if one not in named
         ]
+        ignored += derivative_columns(table, options.gradients)
         outputs = outputs or _joined_outputs(table, ignored, options)
         ranges = {table.find(name): given[name] for name in given if name in table or not named}
         table = _screened(table, outputs, options, notes, options.allow_failed)

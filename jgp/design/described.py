@@ -4,8 +4,9 @@ import functools
 import inspect
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
+import jax
 import numpy as np
 
 from jgp.design.box import Design
@@ -18,8 +19,9 @@ from jgp.inputs.description import (
     within_ends,
     write_points,
 )
-from jgp.inputs.region import Region
-from jgp.runtime.checks import as_count, generator
+from jgp.inputs.kinds import Fidelity, fidelity_in
+from jgp.inputs.region import Region, numbered
+from jgp.runtime.checks import KeyLike, as_count, as_key, generator
 from jgp.runtime.errors import InputError
 from jgp.runtime.names import by_input, parameters_by_input
 
@@ -47,6 +49,8 @@ def described(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*args, **kwargs)
         region = Region(call.arguments["bounds"])
         names, kinds = region._names, region._kinds
+        if fidelity_in(kinds):
+            return _by_level(wrapped, call.arguments, region)
         given = {"existing": np.empty((0, len(kinds)))}
         for name, value in call.arguments.items():
             if name in _POINTS and value is not None and len(value):
@@ -77,6 +81,46 @@ def described(function: Callable[..., Any]) -> Callable[..., Any]:
         return write_points(points, kinds, names)
 
     return wrapped
+
+
+def _by_level(
+    function: Callable[..., dict[str, np.ndarray]], arguments: Mapping[str, object], region: Region
+) -> np.ndarray | dict[str, np.ndarray]:
+    """A design of the other inputs for each level. One number of runs is for the emulated level."""
+    kinds, names = region._kinds, region._names or numbered(len(region._kinds))
+    column, fidelity = cast(tuple[int, Fidelity], fidelity_in(kinds))
+    counts, levels = arguments.get("n"), fidelity.levels
+    if counts is None or any(arguments.get(name) is not None for name in ("candidates", "start")):
+        raise InputError(
+            f"This use of {function.__name__} cannot go with a Fidelity. Make a design of the "
+            "other inputs for each level, or use latin_hypercube."
+        )
+    if isinstance(counts, numbers.Integral):
+        counts = {levels[fidelity._emulated]: counts}
+    elif not isinstance(counts, Mapping) and np.shape(cast(list, counts)) == (len(levels),):
+        counts = dict(zip(levels, counts, strict=True))  # type: ignore[call-overload]
+    if not (isinstance(counts, Mapping) and set(counts) <= set(levels) and any(counts.values())):
+        raise InputError(f"n needs a number of runs for each of {list(levels)}, not {counts!r}.")
+    old = np.empty((0, len(kinds)))
+    if (existing := arguments.get("existing")) is not None and len(existing):  # type: ignore[arg-type]
+        old = read_points(existing, "existing", kinds, region._names, len(kinds))
+    others, rest = kinds[:column] + kinds[column + 1 :], names[:column] + names[column + 1 :]
+    bounds, parts = Region._of(others, rest, region.conditions), []
+    for index, (level, number) in enumerate(zip(levels, fidelity.numbers, strict=True)):
+        if count := as_count(counts.get(level, 0), "n", 0):
+            own = np.delete(old[old[:, column] == number], column, axis=1)
+            key = jax.random.fold_in(as_key(cast(KeyLike, arguments.get("key", 0))), index)
+            changed = {"n": count, "bounds": bounds, "key": key}
+            changed |= (
+                {"existing": write_points(own, others, rest)} if len(old) and len(own) else {}
+            )
+            design = function(
+                **{**arguments, **({"existing": None} if len(old) else {}), **changed}
+            )
+            parts.append(
+                np.insert(read_points(design, "x", others, rest, len(rest)), column, number, 1)
+            )
+    return write_points(np.vstack(parts), kinds, region._names)
 
 
 def _in_region(

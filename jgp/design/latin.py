@@ -1,5 +1,7 @@
 """Latin hypercubes, and the equivalent designs that permuting columns gives."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 from jaxtyping import ArrayLike
 from scipy.special import betainc, betaincinv
@@ -14,7 +16,7 @@ from jgp.runtime.names import labels_of
 
 @described
 def latin_hypercube(
-    n: int,
+    n: int | Sequence[int] | Mapping[str | float, int],
     bounds: ArrayLike,
     key: KeyLike = 0,
     *,
@@ -26,7 +28,7 @@ def latin_hypercube(
     """n runs, one in each of n equal strata of every input.
 
     Args:
-        n: how many runs to return.
+        n: how many runs to return. With a `Fidelity`, one number for each level.
         bounds: one (low, high) row for each input. Distances are those of the unit cube.
         key: a JAX key or an integer.
         criterion: `"maximin"` spreads the runs in the whole box, `"projections"` in every plane

@@ -132,11 +132,12 @@ def loss(outputs: Sequence[Lookahead], unit: Sites) -> Scalar:
 def choose(
     outputs: Sequence[Lookahead],
     candidates: Float[Array, "C d"],
+    costs: Float[Array, " C"],
     free: Bool[Array, " C"],
     count: int,
     clear_of: Callable[[Array], Bool[Array, " C"]],
 ) -> Int[Array, " count"]:
-    """The best free candidate, `count` times over, each `clear_of` those before.
+    """The free candidate that gains most for its cost, `count` times, each `clear_of` the rest.
 
     Each choice is a rank-one update of the covariances. The index is −1 once none is free.
     """
@@ -153,7 +154,7 @@ def choose(
         gain = (
             jnp.log(total) if across is None else jnp.einsum("kcm,km->kc", across**2, worth) / total
         )
-        index = jnp.argmax(jnp.where(free, jnp.mean(gain, axis=0), -jnp.inf))
+        index = jnp.argmax(jnp.where(free, jnp.mean(gain, axis=0) / costs, -jnp.inf))
         scale, each = total[:, index, None] ** -0.5, zip(outputs, located, strict=True)
         row = jnp.concatenate([with_candidate(one.draws, own, index) for one, own in each])
         row = scale * (row - jnp.einsum("kb,kbc->kc", earlier[:, :, index], earlier))

@@ -23,6 +23,7 @@ from jgp.emulator.joint import JointEmulator
 from jgp.emulator.questions import searched, written
 from jgp.emulator.several import Emulators
 from jgp.inputs.description import at_probabilities, box_of, is_described
+from jgp.inputs.kinds import Fidelity, fidelity_in
 from jgp.inputs.region import Ranges, without_conditions
 from jgp.model.domain import Domain
 from jgp.runtime.batching import layout, member, pad_rows, stacked
@@ -57,7 +58,8 @@ def augment(
 
     They are chosen one by one. Without an aim, they are then moved together by gradient if every
     input is a plain range. They take only legal values, and keep away from where runs fail. If
-    the fit's ranges had names, they come as a dict of columns.
+    the fit's ranges had names, they come as a dict of columns. With a `Fidelity`, each run's
+    level is chosen too, by what it teaches for its cost.
 
     Args:
         emulator: from `jgp.fit`. Several outputs count alike, each relative to its spread.
@@ -84,13 +86,16 @@ def augment(
     goal, legal = Goal(criterion, threshold, output, constraints), first._region(bounds)
     pool = None
     if candidates is not None:
-        pool = legal._legal(np.asarray(first.as_points(candidates, "candidates")), "candidates")
+        pool = legal._legal(
+            np.asarray(first.as_points(candidates, "candidates", any_level=criterion == "imspe")),
+            "candidates",
+        )
     if goal.is_aimed:
         gap = _as_gap(AIMED_SEPARATION if separation is None else separation, 1, 1)
         picks = aimed(emulator, goal, legal, count, pool, gap, random)[0]
         if len(picks) < count:
             raise _too_few(count, len(picks), gap)
-        return written(first, picks)
+        return written(first, picks if pool is not None else at_best_levels(emulator, picks))
 
     runs = jax.device_get(first._predictor.runs)
     is_plain = first.options.kinds is None and not (is_described(bounds) or legal.conditions)
@@ -122,11 +127,19 @@ def augment(
     ):  # A local variance knows best where the doubt lies.
         pool, movable = _least_sure(members, pool, max(SHORTLIST, 4 * count)), False
         reference = None if reference is None else pool
+    costs = np.ones(len(pool))
+    if (found := fidelity_in(kinds)) and criterion == "imspe":
+        pool = (
+            pool
+            if candidates is not None
+            else _at_every_level(pool[:: len(found[1].levels)], *found)
+        )
+        costs = found[1]._costs_at(pool[:, found[0]])
     most = MOST_COVARIANCES // (len(pool) * size * len(members))
     chosen = _thinned(members, pool, max(1, min(as_count(draws, "draws"), most)))
 
     def choose() -> tuple[Int[np.ndarray, " count"], Sites | None]:
-        outputs, picks = _choose(chosen, region, reference, pool, old, gap, count)
+        outputs, picks = _choose(chosen, region, reference, pool, costs, old, gap, count)
         picks = np.asarray(picks)
         wanted = movable and picks.min() >= 0
         return picks, _refine(outputs, region, pool[picks], old, gap) if wanted else None
@@ -137,8 +150,39 @@ def augment(
     return written(first, pool[picks] if moved is None else from_unit(moved, box))
 
 
-def _too_few(count: int, found: int, gap: float) -> InputError:
-    return InputError(
+def at_best_levels(emulator: Emulator | Emulators | JointEmulator, points: Design) -> Design:
+    """Each at the level whose run would teach most about the output there for its cost (Huang et
+    al., 2006)."""
+    members = _as_members(emulator)
+    if (found := fidelity_in(members[0].options.kinds)) is None or len(points) == 0:
+        return points
+    domain, draws = members[0]._inputs.domain, _thinned(members, points, 16)
+    old = pad_rows(np.asarray(members[0].x), len(members[0].mixture.runs.y))
+
+    def best(point: Design) -> Design:
+        pool = _at_every_level(point, *found)
+        costs = found[1]._costs_at(pool[:, found[0]])
+        pick = np.asarray(
+            _choose(draws, Boxes(domain, domain), point, pool, costs, old, AIMED_SEPARATION / 2, 1)[
+                1
+            ]
+        )
+        return point if pick[0] < 0 else pool[pick]
+
+    return np.vstack([best(point[None]) for point in points])
+
+
+def _at_every_level(points: Design, column: int, kind: Fidelity) -> Design:
+    is_level = np.arange(points.shape[1]) == column
+    return np.vstack([np.where(is_level, number, points) for number in kind.numbers])
+
+
+class TooFew(InputError):
+    """Too few legal points are left to choose from."""
+
+
+def _too_few(count: int, found: int, gap: float) -> TooFew:
+    return TooFew(
         f"There are {count} runs to choose, but only {found} candidates lie {gap:.3g} from the "
         "runs and from one another, on the unit cube. Give more candidates, or a smaller count or "
         "separation."
@@ -228,6 +272,7 @@ def _choose(
     region: Boxes,
     reference: Sites | None,
     pool: Float[Array, "C d"],
+    costs: Float[Array, " C"],
     old: Float[Array, "N d"],
     gap: Scalar,
     count: int,
@@ -242,7 +287,7 @@ def _choose(
     others = region.box.to_unit(old)
     free = jax.lax.map(lambda site: jnp.min(jnp.sum((others - site) ** 2, axis=1)) >= gap**2, unit)
     picks = lookahead.choose(
-        outputs, region.fitted.to_unit(pool), free, count, lambda at: clear_of(unit[at])
+        outputs, region.fitted.to_unit(pool), costs, free, count, lambda at: clear_of(unit[at])
     )
     return outputs, picks
 

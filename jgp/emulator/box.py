@@ -77,9 +77,10 @@ def validate(fitted: Fitted, groups: Int[np.ndarray, " n"] | None, level: float)
 
 def with_box(fitted: Fitted, found: Validation) -> Validation:
     """With the error to expect over the box, if its points are harder than a left-out run."""
-    if not found.baseline or (gaps := _gaps(fitted)) is None:
+    gaps, runs = _gaps(fitted), fitted.mixture.runs
+    if not found.baseline or (gaps is None and runs.other_levels is None and runs.slopes is None):
         return found
-    points = _probes(fitted)
+    points, gaps = _probes(fitted), gaps if gaps and gaps.is_untested else None
     if fitted.model.kernel.reach() < np.inf:
         points = points.clip(*np.asarray(fitted.bounds).T)
 
@@ -90,15 +91,15 @@ def with_box(fitted: Fitted, found: Validation) -> Validation:
         return float(np.sqrt(np.mean(widths**2)) / (2 * ndtri((1 + found.level) / 2)))
 
     own = spread(*fitted._predictor.predict(points, True).interval(found.level))
-    if not (gaps.is_untested or own > WIDER * spread(found.low, found.high)):
+    if not (gaps or own > WIDER * spread(found.low, found.high)):
         return found
     missed = 0.0
-    if gaps.is_untested and fitted.origin.discrepancy is None:
+    if gaps and fitted.origin.discrepancy is None:
         missed = np.sqrt(gaps.unseen(fitted._predictor, _labels(fitted)))
     box = BoxError(
         max(float(found.baseline * np.hypot(own, missed)), found.rmse),
-        limitation(gaps, fitted.input_names) if gaps.is_untested else "",
-        2 * gaps.witnesses * gaps.is_untested,
+        limitation(gaps, fitted.input_names) if gaps else "",
+        2 * gaps.witnesses if gaps else 0,
         bool(missed > own),
     )
     return dataclasses.replace(found, box=box)
@@ -120,6 +121,8 @@ def untested(fitted: Fitted) -> str:
 def _gaps(fitted: Fitted) -> Gaps | None:
     """A failed run has been tried, so it counts as a site."""
     runs, domain = on_host(fitted.mixture.runs), fitted._inputs.domain
+    if runs.other_levels is not None or runs.slopes is not None:
+        return None
     failed = np.asarray(fitted.x)[~np.isfinite(fitted.y)][: len(runs.y)]
     sites = np.vstack([runs.x[runs.used], domain.to_unit(failed)])
     sites = np.unique(sites, axis=0)

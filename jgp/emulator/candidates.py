@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jgp.inference.base import Draws
+from jgp.kernels.additions import inner
+from jgp.kernels.fidelities import Autoregressive
 from jgp.model import heteroscedastic
 from jgp.model.heteroscedastic import Heteroscedastic
 from jgp.model.likelihood import rows_of
@@ -26,10 +28,13 @@ from jgp.prediction.mixture import Flag, Mixture
 from jgp.priors import Prior
 from jgp.runtime.compiling import cold_jit, hot_jit
 
+ONE_LEVEL = "without the other levels"
+CLOSE = 0.99  # the ρ above which a level can only help
+LEAST_ALONE = 4  # runs of the emulated level
 LEAST_TIED = 3  # runs on a limit
 LARGE_ERROR, SMALL_ERROR = 0.15, 0.01  # of the spread of y
 STRONG_WARP = 2.0  # one end of the input is then stretched seven times more than the other
-EXTREME_WARP = 4.0  # Many runs can overrule the prior, and fold half of an input away for one jump.
+EXTREME_WARP = 4.0
 STRONG_BEND = 0.2  # the exponent's distance from 1, times how far the noise has one size in y
 EVIDENT = 3.0  # the logarithm of the Bayes factor that heteroscedastic noise needs
 MOST_NOISE_INPUTS = 128
@@ -52,41 +57,74 @@ class Candidate(NamedTuple):
         is_suggested: a quick test, which must work on NumPy's arrays and on JAX's.
         propose: the changed posterior, and whether on a closer look it is worth a fit.
         rounds: how often it may be proposed, for as long as it is kept.
+        margin: the standard errors by which it must score better. A simpler model may score worse.
     """
 
     name: str
     is_suggested: Callable[[Trial], Flag]
     propose: Callable[[Trial], tuple[Posterior, Flag]]
     rounds: int = 1
+    margin: float = 1.0
+
+
+def _has_loose_levels(best: Trial) -> Flag:
+    runs = best.posterior.runs
+    if runs.other_levels is None:
+        return False
+    kernel = inner(best.predictor.mixture.components.model.kernel, Autoregressive)
+    is_loose = abs(2 * kernel.fidelity_agreement - 1).mean(axis=(0, 1)).min() < CLOSE
+    return is_loose & (runs.judged.sum() >= LEAST_ALONE) & (runs.used & ~runs.judged).any()
+
+
+@cold_jit
+def _one_level(best: Trial) -> tuple[Posterior, Flag]:
+    """Cheap runs share the kernel, so useless ones would mislead it. ρ is then held at 0."""
+    posterior = best.posterior.of_one_level()
+    return posterior.pin(posterior.placed(posterior.pinned, "fidelity_agreement", 0.5)), True
 
 
 def _has_ties(best: Trial) -> Flag:
     runs = best.posterior.runs
-    ties = ((runs.y == runs.extremes[:, None]) & runs.used).sum(axis=1)
-    return runs.limits is not None and runs.replicates is None and ties.max() >= LEAST_TIED
+    if runs.limits is None or runs.replicates is not None or runs.slopes is not None:
+        return False
+    ties = ((runs.y == runs.extremes[:, None]) & runs.judged).sum(axis=1)
+    return ties.max() >= LEAST_TIED
 
 
 @cold_jit
 def _censored(best: Trial) -> tuple[Posterior, Flag]:
     """Cut off at the least or the greatest run, if twice as many tie there as anywhere between."""
     runs = best.posterior.runs
-    ends, first, stated = runs.extremes, first_equal(runs.y, runs.used), jnp.asarray(runs.limits)
-    ties = jnp.zeros_like(first).at[first].add(runs.used)
-    between = runs.used & (ends[0] < runs.y) & (runs.y < ends[1])
+    ends, first, stated = runs.extremes, first_equal(runs.y, runs.judged), jnp.asarray(runs.limits)
+    ties = jnp.zeros_like(first).at[first].add(runs.judged)
+    between = runs.judged & (ends[0] < runs.y) & (runs.y < ends[1])
     needed = jnp.maximum(LEAST_TIED, 2 * jnp.max(ties, where=between, initial=0))
-    piled = jnp.sum((runs.y == ends[:, None]) & runs.used, axis=1) >= needed
+    piled = jnp.sum((runs.y == ends[:, None]) & runs.judged, axis=1) >= needed
     limits = jnp.where(piled & (jnp.sum(between) >= LEAST_BETWEEN), ends, stated)
     return best.posterior.within(limits), jnp.any(limits != stated)
 
 
-def _is_warped(best: Trial) -> Flag:
-    if "warp" not in best.parameters:
+def _is_folded(best: Trial) -> Flag:
+    """Many runs can overrule the prior, and fold half of an input away for the sake of one jump.
+
+    Leave-one-out hardly sees the harm, which is done where the runs are few.
+    """
+    if best.predictor.mixture.local_variance is None or "warp" not in best.parameters:
         return False
-    warp, error = abs(best.parameters["warp"].mean(axis=(0, 1))).max(), best.check.error
-    strong = (warp > STRONG_WARP) & (error > LARGE_ERROR)
-    if best.predictor.mixture.local_variance is None:
-        return strong
-    return strong | (warp > EXTREME_WARP) & (error > SMALL_ERROR) | (error != error)
+    error = best.check.error
+    return (_warp(best) > EXTREME_WARP) & (error > SMALL_ERROR) | (error != error)
+
+
+def _is_warped(best: Trial) -> Flag:
+    if best.predictor.mixture.local_variance is not None or "warp" not in best.parameters:
+        return False
+    if best.posterior.runs.slopes is not None:  # They show a warp well.
+        return False
+    return (_warp(best) > STRONG_WARP) & (best.check.error > LARGE_ERROR)
+
+
+def _warp(best: Trial) -> Float[Array, ""]:
+    return abs(best.parameters["warp"].mean(axis=(0, 1))).max()
 
 
 @cold_jit
@@ -120,7 +158,8 @@ def _is_noisy(best: Trial) -> Flag:
 
 @hot_jit
 def _heteroscedastic(best: Trial) -> tuple[Posterior, Flag]:
-    """The exponent is held, since the noise is learned on its scale."""
+    """The exponent is held, since the noise is learned on its scale. It is learned from the very
+    errors that score it, so it needs a wider margin."""
     posterior, terms = best.posterior, _noise_terms(mixture := best.predictor.mixture)
     before = posterior.model._noise or Heteroscedastic.none(posterior.runs.x.shape[1])
     noise, evidence = heteroscedastic.learn(mixture.runs.x, before, *terms)
@@ -132,17 +171,24 @@ def _heteroscedastic(best: Trial) -> tuple[Posterior, Flag]:
 
 
 CANDIDATES = (
+    Candidate(ONE_LEVEL, _has_loose_levels, _one_level, margin=-1.0),
     Candidate("cut off at a limit", _has_ties, _censored),
+    Candidate("unfolded inputs", _is_folded, _unwarped, margin=-2.0),
     Candidate("unwarped inputs", _is_warped, _unwarped),
     Candidate("untransformed output", _is_bent, _untransformed),
-    Candidate("heteroscedastic noise", _is_noisy, _heteroscedastic, rounds=2),
+    Candidate("heteroscedastic noise", _is_noisy, _heteroscedastic, rounds=2, margin=2.0),
 )
 
 
 def can_vary(posterior: Posterior) -> bool:
     """Whether the model has noise whose size could be learned over the inputs."""
-    inputs = posterior.runs.x.shape[1]
-    return isinstance(posterior.model.nugget, Prior) and inputs <= MOST_NOISE_INPUTS
+    runs = posterior.runs
+    is_plain = runs.other_levels is None and runs.slopes is None
+    return (
+        isinstance(posterior.model.nugget, Prior)
+        and is_plain
+        and runs.x.shape[1] <= MOST_NOISE_INPUTS
+    )
 
 
 def _noise_terms(mixture: Mixture) -> list[Float[Array, "2 N"]]:

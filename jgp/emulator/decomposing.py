@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jgp.emulator.fitted import Fitted, Options, Origin
 from jgp.emulator.fitting import infer_several
+from jgp.inputs.kinds import fidelity_in
 from jgp.model.basis import Scales, loadings_of, masked_outputs, principal_axes, varimax
 from jgp.model.neighbours import shuffled
 from jgp.prediction.joint import Joint
@@ -36,6 +37,7 @@ class Outputs(eqx.Module):
     loadings: Float[Any, "q k"]
     names: Names = eqx.field(static=True)
     limits: tuple[float, float] | None = eqx.field(static=True)
+    gradients: Float[Array, "n k d"] | None = None
 
 
 class _Basis(NamedTuple):
@@ -71,6 +73,18 @@ def decompose(
             dataclasses.replace(origin, y=own, noise_variance=variance)
             for own, variance in zip(scores.T, noise, strict=True)
         ]
+        if outputs.gradients is not None:
+            weights = (
+                axes / library_for(scales).where(scales.spread > 0, scales.spread, np.inf)[:, None]
+            )
+            known_slopes = library_for(outputs, scales).where(
+                scales.spread[:, None] > 0, outputs.gradients, 0.0
+            )
+            slopes = known_slopes.swapaxes(1, 2) @ weights
+            origins = [
+                dataclasses.replace(one, gradients=slopes[..., at])
+                for at, one in enumerate(origins)
+            ]
         each = [options] * len(origins), key, [None] * len(origins)
         fitted = infer_several(origins, *each, False, known, quiet=True)  # The whole is judged.
         bar.update(len(fitted))
@@ -133,7 +147,8 @@ def _blended(principal: _Basis, turned: _Basis, scales: Scales) -> tuple[list[Fi
 
 def predictor_of(members: Sequence[Fitted], outputs: Outputs) -> Joint:
     rows = _rows(outputs.y, members[0].options)
-    scales = Scales.of(y := _take(outputs.y, rows))
+    scales = Scales.of(_take(outputs.y, rows))
+    y = _take(outputs.y, rows := _emulated(members[0], rows))
     checked = [one._predictor.leave_one_out(one._rows[rows]) for one in members]
     noise = np.zeros(y.shape[1])
     if outputs.noise_variance is not None:
@@ -155,6 +170,15 @@ def _rows(y: Float[Any, "n k"], options: Options) -> Int[np.ndarray, " S"]:
     return np.sort(rows[:MOST_ROWS])
 
 
+def _emulated(first: Fitted, rows: Int[np.ndarray, " S"]) -> Int[np.ndarray, " S"]:
+    """All levels of a `Fidelity` give the basis, and only the emulated one gives errors."""
+    if fidelity_in(first.options.kinds) is None:
+        return rows
+    if is_traced(first.x):
+        raise InputError("A joint fit with a Fidelity needs an x that is not traced.")
+    return rows[first._is_emulated[rows]]
+
+
 def _take(table: Any, rows: Int[np.ndarray, " S"]) -> Any:
     """A field is too large to copy for nothing."""
     return table if len(rows) == len(table) else table[rows]
@@ -165,6 +189,7 @@ def _scores(members: Sequence[Fitted]) -> Float[Any, "n q"]:
 
 
 def _errors(members: Sequence[Fitted], rows: Int[np.ndarray, " S"]) -> Float[np.ndarray, "S q"]:
+    rows = _emulated(members[0], rows)
     means = [one._predictor.leave_one_out(one._rows[rows]).mean for one in members]
     return _scores(members)[rows] - np.column_stack(means)
 

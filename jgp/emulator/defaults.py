@@ -12,6 +12,7 @@ from jgp.emulator.fitted import Options, Origin
 from jgp.emulator.presets import PRESETS
 from jgp.inference import BySize, Mode, Vecchia
 from jgp.inputs.description import Kinds
+from jgp.inputs.kinds import Category, Fidelity
 from jgp.kernels import Blend, Weighted
 from jgp.model import Logit, Model, RobustBoxCox
 from jgp.model.posterior import Posterior
@@ -119,9 +120,12 @@ def failure_problem(origin: Origin, options: Options) -> tuple[Origin, Options]:
     """A regression on 1 for a failed run and −1 for any other, whose sign then classifies
     (Rasmussen and Williams, 2006, section 6.5)."""
     labels = library_for(origin.y).where(abs(origin.y) < jnp.inf, -1.0, 1.0)
+    kinds = options.kinds and tuple(
+        Category(kind.levels) if isinstance(kind, Fidelity) else kind for kind in options.kinds
+    )
     model, inference = (
-        tailored(_FAILURES, options.kinds),
+        tailored(_FAILURES, kinds),
         BySize(512, Mode(4, tolerance=1e-3), Vecchia()),
     )
-    own = Options(None, inference, 8, options.capacity, options.input_names, None, options.kinds)
+    own = Options(None, inference, 8, options.capacity, options.input_names, None, kinds)
     return Origin(model, origin.x, labels, origin.bounds, None, padding=origin.padding), own

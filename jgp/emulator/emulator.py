@@ -15,18 +15,21 @@ from jgp.analysis.propagation import Propagation
 from jgp.analysis.sensitivity import Sensitivity
 from jgp.analysis.subject import Subject
 from jgp.analysis.validation import Validation
-from jgp.emulator import box, export, questions, refitting, saving
+from jgp.emulator import box, export, fidelities, questions, refitting, saving
 from jgp.emulator.fitted import Fitted
 from jgp.emulator.paths import Paths
+from jgp.emulator.predictions import Predictions
 from jgp.emulator.summary import summarise
 from jgp.emulator.surrogate import Surrogate, surrogate_of
 from jgp.inputs.description import Kinds, at_probabilities, is_described
 from jgp.inputs.distributions import Laws
+from jgp.inputs.gradients import Gradients
 from jgp.inputs.region import Ranges, Region
 from jgp.prediction import pointwise
 from jgp.prediction.averages import sobol_probabilities
 from jgp.prediction.functions import MOST_JOINT, Functions
 from jgp.prediction.pointwise import Prediction
+from jgp.prediction.slopes import predict_slopes
 from jgp.runtime.checks import KeyLike, as_count, as_key
 from jgp.runtime.errors import InputError
 from jgp.runtime.precision import in_float64, is_traced, noting_derivatives, public_arrays
@@ -42,7 +45,24 @@ class Emulator(Fitted):
         With `include_nugget=False` the noise is left out, so it is that of the mean of many runs.
         Known noise variances belong to their runs, and are never included.
         """
-        return self._predictor.predict(self.as_points(x), include_nugget)
+        points = self.as_points(x, any_level=True)
+        if is_traced(points) or np.all(self._inputs.is_emulated(points)):
+            return self._predictor.predict(self._inputs.of_own_level(points), include_nugget)
+        return fidelities.predict(self, points, include_nugget)
+
+    @in_float64
+    def predict_gradient(self, x: ArrayLike) -> Predictions:
+        """The distribution of the mean output's derivative in each input, at each row of x.
+
+        Its results have the inputs along the last axis, and an input's name selects its own.
+        """
+        points = self.as_points(x)
+        return Predictions(predict_slopes(self._predictor.near(points), points), self.input_names)
+
+    @in_float64
+    def at_level(self, level: str | float) -> "Emulator":
+        """The emulator of another level of the `Fidelity`, which is fitted when first asked for."""
+        return self._of(fidelities.at_level(self, level))
 
     @public_arrays
     def sample(
@@ -89,14 +109,16 @@ class Emulator(Fitted):
     def leave_one_out(self) -> Prediction:
         """The prediction of each run from the others, in closed form, with the draws reweighted.
 
-        Pooled replicates are left out together. A failed run gets its plain prediction.
+        Pooled replicates are left out together. A failed run gets its plain prediction. With a
+        `Fidelity`, it is of the runs of the emulated level.
         """
         self.require_single()
-        left_out = self._predictor.leave_one_out(self._rows)
+        rows = np.s_[:] if self.origin.one_level is None or is_traced(self.x) else self._is_emulated
+        left_out = self._predictor.leave_one_out(self._rows[rows])
         if self._failures is None:
             return left_out
         return pointwise.replaced(
-            left_out, abs(self.y) < np.inf, self._predictor.tables(self.x, True)
+            left_out, abs(self.y[rows]) < np.inf, self._predictor.tables(self.x[rows], True)
         )
 
     @in_float64
@@ -121,7 +143,9 @@ class Emulator(Fitted):
             raise InputError("groups are of the fitted runs, and cannot go with held-out ones.")
         if x is None or y is None:
             raise InputError("Held-out runs need both x and y.")
-        return validation.hold_out(self._predictor, self.y, *self.as_runs(x, y), level, as_key(key))
+        points, outputs = self.as_runs(x, y)
+        outputs = self._only_emulated(points, outputs)
+        return validation.hold_out(self._predictor, self.y, points, outputs, level, as_key(key))
 
     @in_float64
     def cross_validate(
@@ -250,6 +274,7 @@ class Emulator(Fitted):
         refit: bool = True,
         progress: bool | None = None,
         allow_failed: bool = False,
+        gradients: Gradients | None = None,
     ) -> "Emulator":
         """A new emulator of the old runs and these, by the same method.
 
@@ -257,7 +282,9 @@ class Emulator(Fitted):
         `allow_failed` takes NaN for a failed run, even if the first fit did not.
         """
         old = refitting.allowing_failed(self, allow_failed)
-        return self._of(refitting.update(old, x, y, as_key(key), noise_variance, refit, progress))
+        return self._of(
+            refitting.update(old, x, y, as_key(key), noise_variance, gradients, refit, progress)
+        )
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, whole or not at all, for `jgp.load`."""

@@ -1,5 +1,6 @@
 """The two ways to get an emulator: fitting it, and loading it."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -20,8 +21,9 @@ from jgp.emulator.several import Emulators
 from jgp.inference import Inference, Vecchia
 from jgp.inputs import Category
 from jgp.inputs.description import as_kinds
+from jgp.inputs.gradients import Gradients, read_gradients
 from jgp.inputs.guessing import hints, read_inputs
-from jgp.inputs.region import Region, without_conditions
+from jgp.inputs.region import Region, numbered, without_conditions
 from jgp.inputs.times import counted_bounds, counted_points, units_of
 from jgp.model.model import Model
 from jgp.model.posterior import MOST_ROWS
@@ -56,6 +58,7 @@ def fit(
     joint: bool = False,
     groups: ArrayLike | None = None,
     noise: bool | None = None,
+    gradients: Gradients | None = None,
 ) -> Emulator | Any:
     """Fit an emulator to the runs of a simulator, or `Emulators` if y has several columns.
 
@@ -90,6 +93,8 @@ def fit(
             simulation, are left out together when the fit is judged.
         noise: whether two runs at one point may differ. By default the fit decides, and its summary
             says what it assumed. With False, whatever the nugget holds is error of the surface.
+        gradients: the derivative of y in each input, in their own units, with NaN where it is
+            unknown. It has shape (runs, inputs), or (runs, outputs, inputs), or goes by name.
     """
     is_free = preset is None and inference is None
     is_usual = preset in (None, "auto") and model is None
@@ -126,6 +131,13 @@ def fit(
         conditions,
         None if noise is None else bool(noise),
     )
+    slopes = None
+    if gradients is not None:
+        count = outputs.shape[1] if outputs.ndim > 1 else 1
+        each = OutputNames(output_names or (("y",) if count == 1 else None), count)
+        slopes = read_gradients(
+            gradients, len(points), input_names or numbered(points.shape[1]), each
+        )
     if joint:
         if starts is not None:
             raise InputError("starts belong to one output's parameters, and cannot go with joint.")
@@ -133,6 +145,7 @@ def fit(
             model, usual = for_components(len(points), points.shape[1])
             inference, components = given or usual, min(components, 8 if len(points) <= 1024 else 1)
         whole = _as_outputs(outputs, len(points), noise_variance, output_names, limits)
+        whole = dataclasses.replace(whole, gradients=slopes)
         runs = as_runs(points, np.zeros(len(points)), None, True)
         origin = Origin(tailored(model, kinds), *runs, box, None, groups=labels)
         method: Any = preset, inference, components, capacity, input_names, None, kinds, None
@@ -148,10 +161,16 @@ def fit(
         columns = split_outputs(outputs, known, names, allow_failed)
     else:
         names, columns = [output_names[0] if output_names else None], [(outputs, known)]
-    origins, options = [], []
+    origins: list[Origin] = []
+    options = []
     for name, own, (column, variance) in zip(names, as_limits(limits, names), columns, strict=True):
         runs = as_runs(points, column, input_names, allow_failed)
-        origins.append(Origin(tailored(model, kinds, own), *runs, box, variance, groups=labels))
+        origin = Origin(tailored(model, kinds, own), *runs, box, variance, groups=labels)
+        origins.append(
+            origin
+            if slopes is None
+            else dataclasses.replace(origin, gradients=slopes[:, len(origins)])
+        )
         method = preset, inference, components, capacity, input_names, name, kinds, own
         options.append(Options(*method, *stated))
     if not several:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jgp.analysis.integration import RULE
 from jgp.emulator.selection import Comparison, comparisons
@@ -15,7 +15,7 @@ from jgp.inference import Diagnostics, Draws, Inference
 from jgp.inference.diagnostics import FATAL
 from jgp.inputs.description import Kinds, as_kinds, column_name, read_points, rule_of
 from jgp.inputs.distributions import Laws, as_measure
-from jgp.inputs.kinds import Category, Kind, Range
+from jgp.inputs.kinds import Category, Fidelity, Kind, Range, fidelity_in
 from jgp.inputs.region import Ranges, Region, numbered, without_conditions
 from jgp.inputs.times import Units, counted_bounds, counted_points
 from jgp.model.domain import Domain
@@ -32,9 +32,9 @@ from jgp.prediction.mixture import Mixture
 from jgp.runtime.checks import as_bounds, as_floats
 from jgp.runtime.errors import FitError, InputError, warn
 from jgp.runtime.modules import Module
-from jgp.runtime.names import Names, by_input, values_of
+from jgp.runtime.names import Names, by_input, names_of, values_of
 from jgp.runtime.pickling import Portable
-from jgp.runtime.precision import is_traced, on_host, public_arrays, require_float64
+from jgp.runtime.precision import is_traced, library_for, on_host, public_arrays, require_float64
 from jgp.runtime.settings import Settings
 
 FAR = 1.0  # ranges outside the bounds, from where a point is more likely a slip than a question
@@ -51,6 +51,8 @@ class Origin(Module):
         discrepancy: the fields of a `Discrepancy`, if the design left the box untested.
         tried, candidates: the record of model selection, and the names that it points to.
         rows: in the place of `capacity`, the rows to pad to even if that changes the method.
+        one_level: whether the fit did without the runs of the other levels of a `Fidelity`.
+        gradients: of y in the user's units, or NaN. Those of `contradicted` inputs are not used.
     """
 
     model: Model
@@ -68,6 +70,9 @@ class Origin(Module):
     candidates: tuple[str, ...] = eqx.field(default=(), static=True)
     rows: int | None = eqx.field(default=None, static=True)
     extension: Extension | None = eqx.field(default=None, static=True)
+    one_level: Bool[Array, ""] | None = None
+    gradients: Float[Array, "n d"] | None = None
+    contradicted: Bool[np.ndarray, " d"] | None = None
 
     def choosing(self, posterior: Posterior) -> "Origin":
         """With the limits and the noise of a selected model."""
@@ -75,11 +80,19 @@ class Origin(Module):
         limits, weights = on_host(
             (posterior.runs.limits, None if noise is None else noise._weights)
         )
-        return dataclasses.replace(self, limits=limits, noise_weights=weights)
+        runs = on_host(posterior.runs)
+        alone = (
+            None
+            if runs.other_levels is None
+            else (~runs.used & (runs.other_levels[:, 1] != 0)).any()
+        )
+        return dataclasses.replace(self, limits=limits, noise_weights=weights, one_level=alone)
 
     def chosen(self, posterior: Posterior) -> Posterior:
         """The posterior of the selected model, from that of the model as given."""
         model, weights = posterior.model, self.noise_weights
+        if self.one_level is not None:
+            posterior = posterior.of_one_level(self.one_level)
         if self.limits is not None:
             posterior = posterior.within(self.limits)
         if weights is not None and (is_traced(weights) or np.any(weights)):
@@ -130,16 +143,48 @@ class Inputs(Module):
     def names(self) -> tuple[str, ...]:
         return self.given or numbered(self.domain.active.shape[-1])
 
-    def read(self, x: ArrayLike, name: str = "x", outside: bool = False) -> Float[Array, "m d"]:
+    def read(
+        self, x: ArrayLike, name: str = "x", outside: bool = False, any_level: bool = False
+    ) -> Float[Array, "m d"]:
         """See `Fitted.as_points`."""
-        domain, x = self.domain, counted_points(x, name, self.given, self.time_units)
-        points = read_points(x, name, domain.kinds, self.given, len(domain.active))
+        x = counted_points(x, name, self.given, self.time_units)
+        points = self._read(x, name)
         if len(points) == 0:
             raise InputError(f"{name} has no rows.")
         if not outside:
             self.require_valid(points, name)
             self.warn_if_far(points, name)
+        return points if outside or any_level else self.of_own_level(points, name)
+
+    def of_own_level(self, points: Float[Array, "m d"], name: str = "x") -> Float[Array, "m d"]:
+        """Points of another level are refused. A transformation can only make them NaN."""
+        if (is_own := self.is_emulated(points)) is True:
+            return points
+        if is_traced(is_own):
+            return jax.numpy.where(is_own[:, None], points, np.nan)  # type: ignore[index]
+        for row in np.flatnonzero(~np.asarray(is_own))[:1]:
+            raise InputError(
+                f"Row {row} of {name} is not of the level that is emulated. For another level, use "
+                "emulator.at_level(level)."
+            )
         return points
+
+    def is_emulated(self, points: Float[Array, "m d"]) -> Bool[Array, " m"] | bool:
+        found = fidelity_in(self.domain.kinds)
+        return True if found is None else points[:, found[0]] == found[1]._number
+
+    def _read(self, x: ArrayLike, name: str) -> Float[Array, "m d"]:
+        """A `Fidelity`'s column may be left out, and is then the emulated level."""
+        kinds, inputs = self.domain.kinds, len(self.domain.active)
+        if kinds and (found := fidelity_in(kinds)):
+            column, given = found[0], names_of(x) if self.given else None
+            width = (len(x),) if isinstance(x, Mapping) else np.shape(x)[-1:]
+            if self.names[column] not in given if given else width != (inputs,):
+                others = kinds[:column] + kinds[column + 1 :]
+                names = self.given and self.given[:column] + self.given[column + 1 :]
+                points = read_points(x, name, others, names, inputs - 1)
+                return library_for(points).insert(points, column, found[1]._number, axis=1)
+        return read_points(x, name, kinds, self.given, inputs)
 
     def require_valid(self, points: Float[Array, "m d"], name: str) -> None:
         """Refuse points outside the bounds, if the kernel is valid only inside."""
@@ -251,6 +296,19 @@ class Fitted(Portable):
             return np.arange(len(self.y))
         return Sites.of(np.asarray(self.x), np.asarray(self.y)).of_runs  # type: ignore[union-attr]
 
+    @property
+    def _is_emulated(self) -> Bool[np.ndarray, " n"]:
+        """For each run, whether it is of the level that is emulated."""
+        return np.asarray(self._inputs.is_emulated(self.x)) & np.ones(len(self.y), bool)
+
+    def _only_emulated(
+        self, x: Float[Array, "m d"], y: Float[Array, "m *k"]
+    ) -> Float[Array, "m *k"]:
+        """Held-out outputs, with NaN for those of other levels."""
+        if not np.any(is_own := self._inputs.is_emulated(x)):
+            raise InputError("No held-out run is of the level that is emulated.")
+        return np.where(is_own, y.T, np.nan).T  # type: ignore[return-value]
+
     def _kinds(self, bounds: Any = None) -> Kinds:
         """Each input's own kind, or that in `bounds`, which by name may give only some.
 
@@ -312,14 +370,14 @@ class Fitted(Portable):
         return by_input(counted_bounds(bounds, names, self.options.time_units), "bounds", names)
 
     def as_points(
-        self, x: ArrayLike, name: str = "x", outside: bool = False
+        self, x: ArrayLike, name: str = "x", outside: bool = False, any_level: bool = False
     ) -> Float[Array, "m d"]:
         """New points, checked, with named columns put in the order of the runs'.
 
         `outside` lets them leave the bounds even if the kernel is valid only inside.
         """
         self.require_single()
-        return self._inputs.read(x, name, outside)
+        return self._inputs.read(x, name, outside, any_level)
 
     def require_single(self) -> None:
         """Refuse an emulator that was rounded to float32, or is a stack of many."""
@@ -337,6 +395,10 @@ class Fitted(Portable):
 
 
 def _narrowed(own: Kind, given: Kind) -> Kind:
+    if isinstance(own, Fidelity):
+        if isinstance(given, Fidelity) and given.level not in (None, own.levels[own._emulated]):
+            raise InputError(f"For that level, use emulator.at_level({given.level!r}).")
+        return own
     if type(given) is Range and isinstance(own, Range):
         return dataclasses.replace(own, low=given.low, high=given.high)
     if isinstance(given, Category) and isinstance(own, Category):

@@ -8,8 +8,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jgp.emulator import gradients
 from jgp.emulator.box import widened
-from jgp.emulator.defaults import failure_problem, require_noise_as_stated, require_within
+from jgp.emulator.defaults import (
+    failure_problem,
+    require_noise_as_stated,
+    require_within,
+)
 from jgp.emulator.fitted import Fitted, Inputs, Options, Origin
 from jgp.emulator.levels import with_places
 from jgp.emulator.presets import PRESETS, THOROUGH, USUAL_COMPONENTS
@@ -20,7 +25,7 @@ from jgp.inference.diagnostics import FATAL, Status
 from jgp.model.discrepancy import Discrepancy
 from jgp.model.model import Model
 from jgp.model.posterior import MOST_ROWS, Posterior
-from jgp.model.preparation import prepare, remarks
+from jgp.model.preparation import prepare, remarks, with_fidelity
 from jgp.model.runs import OPEN
 from jgp.prediction.building import MOST_EXACT, Parameters, Recalibration, build, with_discrepancy
 from jgp.prediction.exact import Exact
@@ -32,7 +37,13 @@ from jgp.runtime.cores import on_cores
 from jgp.runtime.errors import FitError, InputError, warn
 from jgp.runtime.loops import progress_bar, showing
 from jgp.runtime.names import Names, names_of, values_of
-from jgp.runtime.precision import detach, differentiated, is_traced, is_transformed, on_host
+from jgp.runtime.precision import (
+    detach,
+    differentiated,
+    is_traced,
+    is_transformed,
+    on_host,
+)
 from jgp.runtime.spreading import THREAD_BYTES
 
 FEWEST_ROWS = 32  # of a model that checks itself: few runs cost little, and each size must compile
@@ -65,10 +76,16 @@ def split_outputs(
 
 def posterior_of(origin: Origin, options: Options) -> Posterior:
     require_within(origin.y, options)
-    capacity, sizes = options.capacity or 0, thresholds(origin.model, options.inference)
-    capacity = max(capacity, FEWEST_ROWS * origin.model.self_check)
+    model, slopes = with_fidelity(origin.model, options.kinds), None
+    if origin.gradients is not None:
+        model, slopes = (
+            gradients.with_gradients(model, origin, options),
+            gradients.usable(origin, options),
+        )
+    sizes = thresholds(model, options.inference)
+    capacity = max(options.capacity or 0, FEWEST_ROWS * (model.self_check and slopes is None))
     posterior = prepare(
-        origin.model,
+        model,
         origin.x,
         origin.y,
         origin.bounds,
@@ -80,7 +97,10 @@ def posterior_of(origin: Origin, options: Options) -> Posterior:
         options.allow_failed,
         options.stated_limits or OPEN,
         sizes if origin.rows is None else (),
+        slopes,
     )
+    if slopes is not None:
+        gradients.require_smooth(posterior)
     require_noise_as_stated(posterior, options)
     return origin.chosen(posterior)
 
@@ -99,10 +119,24 @@ def infer(
     """Fit checked runs, with no warning. `reported` gives those."""
     options = _for_derivatives(options)
     with showing(progress):
+        origin = _with_gradients_checked(origin, options, key)
         posterior = posterior_of(origin, options)
     _require_affordable(options.inference, posterior)
     fitted = _infer(origin, options, (posterior, _as_starts(starts, posterior)), key, progress)
     return with_failures(widened([fitted])[0], key)
+
+
+def _with_gradients_checked(origin: Origin, options: Options, key: PRNGKeyArray) -> Origin:
+    """Against a fit to the values alone, which under a transformation could tell no one."""
+    if origin.gradients is None or is_transformed(origin, key):
+        return origin
+    posterior_of(origin, options)  # What is refused is refused at once.
+    plain = dataclasses.replace(options, allow_failed=True)
+    values = dataclasses.replace(origin, gradients=None)
+    fitted = _infer(values, plain, (posterior_of(values, plain), None), key, False)
+    return dataclasses.replace(
+        origin, contradicted=gradients.contradicted(fitted, gradients.usable(origin, options))
+    )
 
 
 def _for_derivatives(options: Options) -> Options:
@@ -136,10 +170,8 @@ def _infer(
 def _fit(
     origin: Origin, options: Options, problem: Problem, key: PRNGKeyArray, progress: bool | None
 ) -> Fitted:
-    inference, (posterior, starts) = (
-        options.inference,
-        with_places(problem[0], key, problem[1], progress),
-    )
+    posterior, starts = with_places(problem[0], key, problem[1], progress)
+    inference = gradients.inference_for(options.inference, posterior)
     if not posterior.model.self_check:
         draws = inference.run(posterior, key, starts, progress)
         return assemble(origin.choosing(posterior), options, posterior, draws)
@@ -181,6 +213,7 @@ def infer_several(
         return posterior, _as_starts(starts[index], posterior)
 
     with showing(progress):
+        origins = [_with_gradients_checked(*own, key) for own in zip(origins, options, strict=True)]
         problems = [problem(index) for index in range(count)]
     first = problems[0][0]
     _require_affordable(inference, first)
@@ -230,6 +263,10 @@ def _as_starts(starts: ArrayLike | None, posterior: Posterior) -> Starts:
 
 
 def _require_affordable(inference: Inference, posterior: Posterior) -> None:
+    if posterior.runs.other_levels is not None and len(posterior.runs.y) > MOST_EXACT:
+        raise InputError(
+            f"A fit with a Fidelity takes at most {MOST_EXACT:,} runs. Use fewer cheap ones."
+        )
     chosen = inference.choose(posterior) if isinstance(inference, BySize) else inference
     if posterior.prepared is None and not isinstance(chosen, Vecchia):
         raise InputError(
@@ -246,6 +283,9 @@ def reported(
     found = (remarks(one._predictor.runs, one.options.input_names) for one in fits)
     for remark in dict.fromkeys(itertools.chain(*found)):
         warn(remark)
+    for one, label in zip(fits, labels, strict=True):
+        if contradiction := gradients.contradiction(one):
+            warn(label + contradiction)
     return [judged(one, label, ignored) for one, label in zip(fits, labels, strict=True)]
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Iterator, Sequence
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import jax
 import numpy as np
@@ -21,17 +21,26 @@ from jgp.emulator.box import as_groups, untested, validate
 from jgp.emulator.decomposing import Outputs, decompose, predictor_of
 from jgp.emulator.defaults import require_within
 from jgp.emulator.emulator import Emulator
+from jgp.emulator.fidelities import emulating
 from jgp.emulator.fitted import Fitted, Options, Origin
 from jgp.emulator.fitting import as_noise
+from jgp.emulator.gradients import contradiction
 from jgp.emulator.outputs import SeveralOutputs
 from jgp.emulator.paths import Paths
-from jgp.emulator.refitting import allowing_failed, folds_of, settled_bounds, with_new_group
+from jgp.emulator.refitting import (
+    allowing_failed,
+    folds_of,
+    settled_bounds,
+    with_new_gradients,
+    with_new_group,
+)
 from jgp.emulator.surrogate import Loadings, Surrogate, surrogate_of
 from jgp.emulator.verdict import UNSETTLED, Evidence, Terms, gathered, judge
 from jgp.inference import Diagnostics
 from jgp.inference.diagnostics import FATAL
 from jgp.inputs.description import at_probabilities, is_described
 from jgp.inputs.distributions import Laws
+from jgp.inputs.gradients import Gradients
 from jgp.inputs.guessing import widened
 from jgp.inputs.region import Points, Ranges, Region
 from jgp.model.basis import masked_outputs
@@ -39,6 +48,7 @@ from jgp.model.preparation import remarks
 from jgp.prediction.averages import POINTS, sobol_probabilities
 from jgp.prediction.joint import DEGREES, Joint, JointFunctions, JointPrediction
 from jgp.prediction.pointwise import Prediction
+from jgp.runtime.batching import member
 from jgp.runtime.checks import KeyLike, as_count, as_floats, as_key, as_probability, require_finite
 from jgp.runtime.errors import InputError, warn
 from jgp.runtime.loops import progress_bar
@@ -132,6 +142,22 @@ class JointEmulator(Portable, SeveralOutputs):
         noisy, smooth = (self._predictor.predict(points, own)[1] for own in (True, False))
         return (abs(noisy**2 - smooth**2) * DEGREES / (DEGREES - 2)) ** 0.5
 
+    def predict_gradient(self, x: ArrayLike) -> NoReturn:
+        """Refused: a joint emulator's errors are known as curves, and not as slopes."""
+        raise InputError(
+            "A joint emulator has no intervals for a gradient. Differentiate its predict(x).mean, "
+            "or its paths, with jax.jacobian, or fit the outputs apart."
+        )
+
+    @in_float64
+    def at_level(self, level: str | float) -> "JointEmulator":
+        """A new fit, of another level of the `Fidelity`."""
+        first = self.members[0]
+        origin = Origin(
+            first.model, self.x, self.y[:, 0], first.origin.bounds, None, groups=first.origin.groups
+        )
+        return fit_jointly(origin, emulating(first.options, level), self._outputs, as_key(0), None)
+
     def failure_probability(self, x: ArrayLike) -> Float[Array, " m"]:
         """The chance that a run at each row of x fails, in any of its outputs."""
         return self.members[0].failure_probability(x)
@@ -160,6 +186,7 @@ class JointEmulator(Portable, SeveralOutputs):
         if x is None or y is None:
             raise InputError("Held-out runs need both x and y.")
         points, outputs = self._as_runs(x, y, self.members[0].options.allow_failed)
+        outputs = self.members[0]._only_emulated(points, outputs)
         if len(rows := np.flatnonzero(np.isfinite(self._unmasked(outputs)).all(axis=1))) == 0:
             raise InputError("Every held-out run failed, so there is nothing to compare.")
         return JointValidation(
@@ -181,7 +208,8 @@ class JointEmulator(Portable, SeveralOutputs):
         first.require_concrete("cross_validate")
         folds, level = as_count(folds, "folds", 2), float(as_probability(level, "level"))
         labels = first.origin.groups if groups is None else as_groups(groups, len(self.y))
-        rows = np.flatnonzero(np.isfinite(self._unmasked(self.y)).all(axis=1))
+        ran = np.flatnonzero(np.isfinite(self._unmasked(self.y)).all(axis=1))
+        rows = ran[first._is_emulated[ran]]
         fold, tables = (
             folds_of(first, rows, folds, labels, as_key(key)),
             np.empty((2, *self.y[rows].shape)),
@@ -189,9 +217,14 @@ class JointEmulator(Portable, SeveralOutputs):
         for index in progress_bar(
             "Cross-validating", progress, iterable=range(folds), unit=" folds"
         ):
-            kept, noise = rows[fold != index], outputs.noise_variance
+            kept, noise = np.setdiff1d(ran, rows[fold == index]), outputs.noise_variance
             noise = noise if noise is None or len(noise) == 1 else noise[kept]
-            rest = dataclasses.replace(outputs, y=self.y[kept], noise_variance=noise)
+            rest = dataclasses.replace(
+                outputs,
+                y=self.y[kept],
+                noise_variance=noise,
+                gradients=member(outputs.gradients, kept),
+            )
             origin = Origin(
                 first.model,
                 self.x[kept],
@@ -256,6 +289,7 @@ class JointEmulator(Portable, SeveralOutputs):
         noise_variance: ArrayLike | None = None,
         progress: bool | None = None,
         allow_failed: bool = False,
+        gradients: Gradients | None = None,
     ) -> "JointEmulator":
         """A new fit to the old runs and these, with a new basis."""
         first, before = allowing_failed(self.members[0], allow_failed), self._outputs
@@ -268,9 +302,12 @@ class JointEmulator(Portable, SeveralOutputs):
                 )
             new = as_joint_noise(noise_variance, y, before.names)
             noise = library.vstack([noise + np.zeros(self.y.shape), new + np.zeros(y.shape)])
+        slopes = with_new_gradients(
+            before.gradients, gradients, len(self.y), len(y), self.input_names, self._names
+        )
         points, y = library.vstack([self.x, points]), library.vstack([self.y, y])
         box = widened(first.origin.bounds, first.options.kinds, points)
-        outputs = dataclasses.replace(before, y=y, noise_variance=noise)
+        outputs = dataclasses.replace(before, y=y, noise_variance=noise, gradients=slopes)
         groups = with_new_group(first.origin.groups, len(y))
         origin = Origin(first.model, points, y[:, 0], box, None, groups=groups)
         return fit_jointly(origin, first.options, outputs, as_key(key), progress)
@@ -349,7 +386,12 @@ class JointEmulator(Portable, SeveralOutputs):
         one = self._only([name := self._names[self._names.place(output)]])
         draw, predict = functools.partial(_draw, one), functools.partial(_predict, one)
         own = self._first._subject()
-        return own._replace(name=name, y=np.asarray(one.y[:, 0]), draw=draw, predict=predict)
+        return own._replace(
+            name=name,
+            y=np.asarray(one.y[:, 0])[self._first._is_emulated],
+            draw=draw,
+            predict=predict,
+        )
 
     def _least_sure(self, count: int) -> list[int]:
         """The components that add the most to the error."""
@@ -412,6 +454,7 @@ def fit_jointly(
         for concern in (
             *_partly_failed(known, masked, emulator._names),
             *emulator.validate().concerns,
+            *filter(None, [contradiction(emulator.members[0])]),
         ):
             warn(concern)
         for one in emulator._unsettled()[:1]:

@@ -24,10 +24,11 @@ from jgp.runtime.errors import InputError
 
 
 def subject_of(fitted: Fitted) -> Subject:
-    y = np.where(np.isfinite(fitted.y), fitted.y, np.nan)
+    rows = fitted._is_emulated
+    y = np.where(np.isfinite(fitted.y), fitted.y, np.nan)[rows]
     failures = None if fitted._failures is None else subject_of(fitted._failures)
     draw, predict = functools.partial(_draw, fitted), functools.partial(_predict, fitted)
-    return Subject(fitted.output_name, np.asarray(fitted.x), y, draw, predict, failures)
+    return Subject(fitted.output_name, np.asarray(fitted.x)[rows], y, draw, predict, failures)
 
 
 def _draw(fitted: Fitted, seed: int, count: int, quick: bool) -> Drawn:

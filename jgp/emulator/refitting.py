@@ -24,10 +24,12 @@ from jgp.emulator.fitting import (
     with_failures,
 )
 from jgp.inference.diagnostics import WARNINGS
+from jgp.inputs.gradients import Gradients, read_gradients
 from jgp.inputs.guessing import widened
 from jgp.model.preparation import as_runs
 from jgp.model.runs import OPEN
 from jgp.prediction.checking import with_findings
+from jgp.runtime.batching import member
 from jgp.runtime.checks import as_floats, as_probability
 from jgp.runtime.errors import InputError, warn
 from jgp.runtime.loops import progress_bar
@@ -40,18 +42,21 @@ def update(
     y: ArrayLike,
     key: PRNGKeyArray,
     noise_variance: ArrayLike | None,
+    gradients: Gradients | None,
     refit: bool,
     progress: bool | None,
 ) -> Fitted:
     """See `Emulator.update`."""
-    origin, options = _extended(emulator, x, y, noise_variance), emulator.options
+    origin, options = _extended(emulator, x, y, noise_variance, gradients), emulator.options
     if refit:
-        return reported([infer(origin, options, key, _warm_start(emulator), progress)])[0]
+        return reported([infer(origin, options, key, _warm_start(emulator, origin), progress)])[0]
+    if origin.gradients is not None and emulator.origin.gradients is None:
+        raise InputError("The first gradients change the model, so they need refit=True.")
     origin = dataclasses.replace(
         emulator.origin,
         **{
             name: getattr(origin, name)
-            for name in ("x", "y", "noise_variance", "groups", "padding")
+            for name in ("x", "y", "noise_variance", "groups", "padding", "gradients")
         },
         bounds=settled_bounds(emulator),
         limits=_kept_limits(emulator, origin.y),
@@ -76,16 +81,21 @@ def update_several(
     emulators: Sequence[Fitted],
     x: ArrayLike,
     columns: Sequence[tuple[Float[Array, " m"], Any]],
+    gradients: Gradients | None,
     key: PRNGKeyArray,
     refit: bool,
     progress: bool | None,
 ) -> list[Fitted]:
     """See `Emulators.update`. A column is one output's new values and their noise variance."""
-    each = list(zip(emulators, columns, strict=True))
+    slopes: list[Array | None] = [None] * len(emulators)
+    if gradients is not None:
+        names = emulators[0].input_names, [one.output_name for one in emulators]
+        slopes = list(read_gradients(gradients, len(columns[0][0]), *names).swapaxes(0, 1))
+    each = list(zip(emulators, columns, slopes, strict=True))
     if not refit:
-        return [update(one, x, y, key, noise, False, False) for one, (y, noise) in each]
-    origins = [_extended(one, x, *column) for one, column in each]
-    options, starts = [one.options for one in emulators], list(map(_warm_start, emulators))
+        return [update(one, x, y, key, noise, own, False, False) for one, (y, noise), own in each]
+    origins = [_extended(one, x, *column, own) for one, column, own in each]
+    options, starts = [one.options for one in emulators], list(map(_warm_start, emulators, origins))
     return infer_several(origins, options, key, starts, progress)
 
 
@@ -100,20 +110,24 @@ def cross_validate(
     """See `Emulator.cross_validate`."""
     as_probability(level, "level")
     origin, runs = emulator.origin, emulator._predictor.runs
-    rows, noise = np.flatnonzero(np.isfinite(origin.y)), origin.noise_variance
-    x, y = np.asarray(origin.x)[rows], np.asarray(origin.y)[rows]
-    noise = None if noise is None else _each_run(noise, len(origin.y))[rows]
-    fold = folds_of(emulator, rows, folds, groups, key)
-    bounds, predicted = settled_bounds(emulator), []
+    rows = np.flatnonzero(np.isfinite(origin.y) & emulator._is_emulated)
+    x, y, noise = np.asarray(origin.x), np.asarray(origin.y), origin.noise_variance
+    each_run = x, y, None if noise is None else _each_run(noise, len(y)), origin.gradients
+    fold, bounds, predicted = (
+        folds_of(emulator, rows, folds, groups, key),
+        settled_bounds(emulator),
+        [],
+    )
     for index in progress_bar("Cross-validating", progress, iterable=range(folds), unit=" folds"):
-        kept = fold != index
-        kept_noise = None if noise is None else noise[kept]
-        rest = Origin(
-            origin.model, x[kept], y[kept], bounds, kept_noise, rows=len(runs.y)
-        )  # as the whole
+        out = rows[fold == index]
+        own_x, own_y, noise, slopes = member(
+            each_run, np.setdiff1d(np.flatnonzero(np.isfinite(y)), out)
+        )
+        rest = Origin(origin.model, own_x, own_y, bounds, noise, rows=len(runs.y), gradients=slopes)
         fitted = judged(infer(rest, emulator.options, key, None, False), ignored=WARNINGS)
-        predicted.append((np.flatnonzero(~kept), fitted._predictor.predict(x[~kept], True)))
-    return box.with_box(emulator, validation.compare(f"{folds}-fold", y, y, predicted, level, rows))
+        predicted.append((np.flatnonzero(fold == index), fitted._predictor.predict(x[out], True)))
+    found = validation.compare(f"{folds}-fold", y[rows], y[rows], predicted, level, rows)
+    return box.with_box(emulator, found)
 
 
 def folds_of(
@@ -132,7 +146,13 @@ def folds_of(
     return np.asarray(jax.random.permutation(key, len(distinct)))[run] % folds
 
 
-def _extended(emulator: Fitted, x: ArrayLike, y: ArrayLike, noise: Any) -> Origin:
+def _extended(
+    emulator: Fitted,
+    x: ArrayLike,
+    y: ArrayLike,
+    noise: ArrayLike | None,
+    gradients: Gradients | None,
+) -> Origin:
     origin, (points, outputs) = emulator.origin, emulator.as_runs(x, y)
     if origin.noise_variance is None and noise is not None:
         raise InputError("The first runs had no noise_variance. Fit all the runs with jgp.fit.")
@@ -146,7 +166,38 @@ def _extended(emulator: Fitted, x: ArrayLike, y: ArrayLike, noise: Any) -> Origi
     require_within(outputs, emulator.options)
     x, y = as_runs(_join(origin.x, points), _join(origin.y, outputs), None, True)
     bounds = widened(origin.bounds, emulator.options.kinds, x)
-    return Origin(origin.model, x, y, bounds, noise, groups=with_new_group(origin.groups, len(y)))
+    old = None if origin.gradients is None else origin.gradients[:, None]
+    slopes = with_new_gradients(
+        old, gradients, len(origin.y), len(outputs), emulator.input_names, [emulator.output_name]
+    )
+    groups = with_new_group(origin.groups, len(y))
+    return Origin(
+        origin.model,
+        x,
+        y,
+        bounds,
+        noise,
+        groups=groups,
+        gradients=None if slopes is None else slopes[:, 0],
+    )
+
+
+def with_new_gradients(
+    old: Float[Array, "n k d"] | None,
+    new: Gradients | None,
+    before: int,
+    added: int,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+) -> Float[Array, "m k d"] | None:
+    """Of all the runs, if any has them."""
+    if old is None and new is None:
+        return None
+    first, second = (np.full((runs, len(outputs), len(inputs)), np.nan) for runs in (before, added))
+    return _join(
+        first if old is None else old,
+        second if new is None else read_gradients(new, added, inputs, outputs),
+    )
 
 
 def with_new_group(
@@ -183,8 +234,10 @@ def _join(*parts: Any) -> Any:
     return (jnp if is_traced(parts) else np).concatenate(parts)
 
 
-def _warm_start(emulator: Fitted) -> Float[Array, "1 p"]:
+def _warm_start(emulator: Fitted, origin: Origin) -> Float[Array, "1 p"] | None:
     """One old draw. The other starts stay random, since new runs may favour another mode."""
+    if origin.gradients is not None:  # With or without them, the model has other unknowns.
+        return None
     draws = emulator.sampled
     return draws.positions[0, draws.log_weights[0].argmax()][None]
 

@@ -62,10 +62,12 @@ def restore(record: Record, has_parts: bool) -> Fitted:
     if draws.ranking is not None and not set(draws.ranking) <= set(range(draws.log_weights.size)):
         raise ValueError("the ranking names draws that there are not.")
     fitted = assemble(origin, options, posterior, draws)
-    if is_old and fitted.mixture.local_variance is not None:
+    if is_old and (local := fitted.mixture.local_variance) is not None:
         components = on_host(fitted.mixture.components)
         nugget = np.median(components.variance * components.nugget)
-        if legacy.is_unresolved(posterior.model, posterior.runs, nugget):
+        if legacy.is_unresolved(
+            posterior.model, posterior.runs, nugget, float(on_host(local).floor)
+        ):
             fitted = _as_unresolved(fitted)
     saved, now = draws.diagnostics, fitted.diagnostics
     if now.code != saved.code:

@@ -2,7 +2,8 @@
 
 A likelihood scores densities, and a user scores errors in y. So fits are compared by the CRPS of
 their leave-one-out predictions (Gneiting and Raftery, 2007), and a candidate is kept if it gains
-more than the standard error of that comparison.
+more than the standard error of that comparison. A simpler one may even lose as much (Breiman et
+al., 1984, section 3.4.3).
 """
 
 import dataclasses
@@ -25,6 +26,7 @@ from jgp.runtime.precision import is_transformed, library_for, on_host
 
 MOST_REFITS = 4
 NAMES = ("as given", *(candidate.name for candidate in CANDIDATES))
+_MARGINS = (0.0, *(candidate.margin for candidate in CANDIDATES))
 
 Record = Float[Array, "fits 4"]
 """The fields of a `Comparison` for each fit, with a place in `NAMES` first. The rest is NaN."""
@@ -103,7 +105,7 @@ def _compared(search: _Search, trial: Trial) -> _Search:
     library, best, used = (
         library_for(trial),
         search.best or trial,
-        on_host(trial.predictor.mixture.runs.used),
+        on_host(trial.predictor.mixture.runs).judged,
     )
     own, others = (
         library.nan_to_num(one.check.scores, nan=1e9, posinf=1e9) for one in (trial, best)
@@ -115,7 +117,9 @@ def _compared(search: _Search, trial: Trial) -> _Search:
     # The extremes of a symmetric design tie too, but nothing there is cut off.
     limits = on_host([one.posterior.runs.limits for one in (trial, best)])
     is_borne_out = trial.check.cut_off | library.all(limits[0] == limits[1])
-    kept = (search.fits == 0) | (gain > error) & is_borne_out
+    kept = (search.fits == 0) | (
+        gain > library.asarray(_MARGINS)[search.turn] * error
+    ) & is_borne_out
 
     work = (
         trial.draws.diagnostics.evaluations + (search.fits > 0) * best.draws.diagnostics.evaluations

@@ -1,13 +1,9 @@
-"""Emulators of several outputs of one simulator, and their predictions."""
+"""Emulators of several outputs of one simulator."""
 
 import os
-from collections.abc import Callable, Iterator
-from typing import Any, Generic, TypeVar
+from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jgp.analysis.integration import Integral
@@ -18,88 +14,16 @@ from jgp.emulator.emulator import Emulator
 from jgp.emulator.fitting import as_noise, split_outputs
 from jgp.emulator.outputs import SeveralOutputs
 from jgp.emulator.paths import Paths
+from jgp.emulator.predictions import ByOutput, Predictions, Table
 from jgp.emulator.refitting import allowing_failed, update_several
 from jgp.emulator.saving import save
 from jgp.emulator.surrogate import Surrogate, surrogate_of
-from jgp.prediction.pointwise import Prediction
-from jgp.runtime.checks import KeyLike, as_floats, as_key
-from jgp.runtime.errors import InputError
-from jgp.runtime.names import values_of
-from jgp.runtime.precision import in_float64, is_traced, noting_derivatives
-
-Member = TypeVar("Member")
-Table = Float[Array, "m k"]
+from jgp.inputs.gradients import Gradients
+from jgp.runtime.checks import KeyLike, as_key
+from jgp.runtime.precision import in_float64, noting_derivatives
 
 
-class _Outputs(eqx.Module, Generic[Member]):
-    """A sequence with one member for each output, which its name also selects."""
-
-    members: tuple[Member, ...]
-
-    @property
-    def output_names(self) -> tuple[str, ...]:
-        raise NotImplementedError
-
-    def __len__(self) -> int:
-        return len(self.members)
-
-    def __iter__(self) -> Iterator[Member]:
-        return iter(self.members)
-
-    def __getitem__(self, output: str | int) -> Member:
-        if not isinstance(output, str):
-            return self.members[output]
-        if output not in self.output_names:
-            raise InputError(f"There is no output {output!r}, only {list(self.output_names)}.")
-        return self.members[self.output_names.index(output)]
-
-    def as_outputs(self, y: ArrayLike) -> Table:
-        """A column for each output, matched by name if y has names. A vector is one row."""
-        outputs = as_floats(values_of(y, "y", self.output_names), "y")
-        if outputs.ndim not in (1, 2) or outputs.shape[-1] != len(self):
-            raise InputError(f"y has shape {outputs.shape}, but must be (runs, {len(self)}).")
-        return outputs.reshape(-1, len(self))
-
-    def _stack(self, query: Callable[..., Any], *arguments: Any) -> Any:
-        parts = [query(*each) for each in zip(self.members, *arguments, strict=True)]
-        library: Any = jnp if is_traced(parts) else np
-        return jax.tree.map(lambda *leaves: library.stack(leaves, axis=-1), *parts)
-
-
-class Predictions(_Outputs[Prediction]):
-    """A `Prediction` of each output. Its results have the outputs along the last axis."""
-
-    names: tuple[str, ...] = eqx.field(static=True)
-
-    @property
-    def output_names(self) -> tuple[str, ...]:
-        return self.names
-
-    @property
-    def mean(self) -> Table:
-        return self._stack(lambda one: one.mean)
-
-    @property
-    def std(self) -> Table:
-        return self._stack(lambda one: one.std)
-
-    def quantile(self, probability: ArrayLike) -> Float[Array, "*q m k"]:
-        return self._stack(lambda one: one.quantile(probability))
-
-    def interval(self, level: float = 0.95) -> tuple[Table, Table]:
-        return self._stack(lambda one: one.interval(level))
-
-    def log_prob(self, y: ArrayLike) -> Table:
-        return self._stack(Prediction.log_prob, in_float64(self.as_outputs)(y).T)
-
-    def cdf(self, y: ArrayLike) -> Table:
-        return self._stack(Prediction.cdf, in_float64(self.as_outputs)(y).T)
-
-    def __repr__(self) -> str:
-        return f"Predictions(of {len(self)} outputs at {len(self.members[0])} points)"
-
-
-class Emulators(_Outputs[Emulator], SeveralOutputs):
+class Emulators(ByOutput[Emulator], SeveralOutputs):
     """An independent `Emulator` of each output, made by `jgp.fit` from a y with several columns.
 
     The methods are those of `Emulator`. Arrays have the outputs along the last axis, and other
@@ -148,6 +72,12 @@ class Emulators(_Outputs[Emulator], SeveralOutputs):
     def surrogate(self) -> Surrogate:
         return surrogate_of(self.members, self.predict, self.output_names, (len(self),))
 
+    def predict_gradient(self, x: ArrayLike) -> dict[str, Predictions]:
+        return {one.output_name: one.predict_gradient(x) for one in self}
+
+    def at_level(self, level: str | float) -> "Emulators":
+        return Emulators(tuple(one.at_level(level) for one in self))
+
     def noise_std(self, x: ArrayLike) -> Table:
         return self._stack(lambda one: one.noise_std(x))
 
@@ -185,13 +115,14 @@ class Emulators(_Outputs[Emulator], SeveralOutputs):
         refit: bool = True,
         progress: bool | None = None,
         allow_failed: bool = False,
+        gradients: Gradients | None = None,
     ) -> "Emulators":
         old = [allowing_failed(one, allow_failed) for one in self]
         noise = as_noise(noise_variance, self.output_names)
         columns = split_outputs(
             self.as_outputs(y), noise, self.output_names, old[0].options.allow_failed
         )
-        updated = update_several(old, x, columns, as_key(key), refit, progress)
+        updated = update_several(old, x, columns, gradients, as_key(key), refit, progress)
         return Emulators(tuple(map(Emulator._of, updated)))
 
     def save(self, path: str | os.PathLike) -> None:

@@ -6,8 +6,11 @@ import jax
 import numpy as np
 
 from jgp.analysis.validation import Validation
+from jgp.emulator.fidelities import benefit
 from jgp.emulator.fitted import Fitted
 from jgp.emulator.verdict import Evidence, Terms, evidence_of, judge
+from jgp.inputs.kinds import fidelity_in
+from jgp.runtime.precision import in_float64
 
 SLIGHT_NOISE = 0.003  # of the spread of y
 MOST_ROWS = 20  # of the table of parameters
@@ -18,6 +21,7 @@ def summarise(emulator: Fitted, evidence: Evidence | None = None, terms: Terms =
     evidence = evidence or evidence_of(emulator)
     details = [*_parameters(emulator), health(emulator.diagnostics)]
     details += [*_selection(emulator), *_noise(emulator)] if evidence.validation else []
+    details += filter(None, [in_float64(benefit)(emulator)] if evidence.validation else [])
     details += figures(evidence.validation) if evidence.validation else []
     verdict = judge(emulator, evidence, terms)
     return "\n  ".join([f"{title(emulator)}\n{verdict}\n", *details])
@@ -28,6 +32,9 @@ def title(emulator: Fitted) -> str:
     method = f" ({emulator.options.preset})" if emulator.options.preset else ""
     failed = int(np.sum(~np.isfinite(emulator.y))) * emulator.options.allow_failed
     runs = f"{count} runs" + f" ({failed} failed)" * bool(failed)
+    runs += " with gradients" * (emulator.origin.gradients is not None)
+    if found := fidelity_in(emulator.options.kinds):
+        runs += f", {emulator._is_emulated.sum()} of them {found[1].levels[found[1]._emulated]!r}"
     sizes = f"{runs}, {inputs} input{'s' * (inputs != 1)}"
     return f"Emulator of {emulator.output_name}{method}: {sizes}"
 
@@ -41,7 +48,8 @@ def noise_range(emulator: Any) -> tuple[float, float] | None:
     """The least and the greatest standard deviation of the noise among the runs, if it matters."""
     if not _has_nugget(emulator) or emulator.mixture.counts_nugget(False):
         return None
-    sizes = emulator.noise_std(emulator.x[np.linspace(0, len(emulator.x) - 1, 256).astype(int)])
+    x = emulator.x[emulator._is_emulated]
+    sizes = emulator.noise_std(x[np.linspace(0, len(x) - 1, 256).astype(int)])
     return float(sizes.min()), float(sizes.max())
 
 
@@ -79,7 +87,10 @@ def _parameters(emulator: Fitted) -> list[str]:
     width = max(map(len, (*names[:MOST_ROWS], "input")))
     lines = [f"Parameters ({extent}), which do not rank the inputs:"]
     lines.append(f"{'input':<{width}}" + "".join(f" {name:>11}" for name in each))
+    level = fidelity_in(emulator.options.kinds)
     for index, name in enumerate(names[:MOST_ROWS]):
+        if level and index == level[0]:
+            continue
         cells = "".join(f" {values[index]:>11.4g}" for values in each.values())
         lines.append(f"{name:<{width}}{cells}")
     lines += [f"and {len(names) - MOST_ROWS} more"] * (len(names) > MOST_ROWS)

@@ -16,10 +16,12 @@ from jgp.emulator.box import validate
 from jgp.emulator.fitted import Fitted
 from jgp.inference.diagnostics import Status
 from jgp.inputs.guessing import rare_levels
+from jgp.inputs.kinds import Fidelity
 from jgp.runtime.precision import in_float64
 
 GOOD, ROUGH = 0.1, 0.5  # normalised errors
 RUNS_PER_INPUT = 3  # with fewer, leave-one-out can be far too kind
+LEAST_EMULATED = 10  # runs, beside those of other levels
 SLIGHT = 0.01  # a share of the variance
 MOST_LISTED = 8
 DEPENDENT = "A region's conditions make its inputs dependent."
@@ -151,8 +153,11 @@ def judge(emulator: Fitted, evidence: Evidence, terms: Terms = Terms()) -> Verdi
     if shares is None:
         ranking = f"They could not be ranked. {obstacle}"
     else:
+        ranked = [not isinstance(kind, Fidelity) for kind in emulator._kinds()]
         is_unsure = grade == "poor" or (bool(design) and overall > GOOD)
-        ranking = _ranking(emulator.input_names, shares, is_unsure)
+        ranking = _ranking(
+            np.array(emulator.input_names)[ranked].tolist(), shares[ranked], is_unsure
+        )
     design += " Its intervals do not allow for that." * bool(box and box.narrow)
     error = _error(emulator, validation, terms)
     return Verdict(grade, trust, error, ranking, step, concerns, design)
@@ -181,6 +186,11 @@ def _caveat(emulator: Fitted, validation: Validation) -> str:
     if rare := rare_levels(usable, emulator.options.kinds, emulator.input_names):
         return rare
     runs, inputs = emulator.x.shape
+    if (own := emulator._is_emulated.sum()) < min(runs, LEAST_EMULATED):
+        return (
+            f"Only {own} runs are of this level, so the error on new ones may be larger than below."
+        )
+    runs = own if emulator.origin.one_level else runs
     enough = RUNS_PER_INPUT * inputs * (2 if _is_optimistic(emulator, validation) else 1)
     if validation.method == "leave-one-out" and runs < enough:
         return "With so few runs for each input, the error on new runs may be larger than below."
@@ -197,7 +207,9 @@ def _error(emulator: Fitted, validation: Validation, terms: Terms) -> str:
         return ""
     sizes, held = np.abs(validation.errors), validation.covered.sum()
     worst, runs = int(validation.rows[sizes.argmax()]), len(np.unique(validation.rows))
-    each = "each run" if runs == np.isfinite(emulator.y).sum() else f"each of {runs:,} random runs"
+    is_all = runs == np.isfinite(emulator.y[emulator._is_emulated]).sum()
+    each = "each run" if is_all else f"each of {runs:,} random runs"
+    each += " of this level" * (not emulator._is_emulated.all())
     how = {
         "hold-out": "on held-out runs",
         "leave-one-out": f"when {each} is left out in turn",

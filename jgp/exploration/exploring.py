@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -9,11 +10,12 @@ from typing import TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jgp.analysis.subject import Constraints
 from jgp.design.aims import AIMED_SEPARATION, Goal, aimed
 from jgp.design.latin import latin_hypercube
-from jgp.design.sequential import augment
+from jgp.design.sequential import TooFew, at_best_levels, augment
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fit import fit
 from jgp.emulator.joint import JointEmulator
@@ -22,6 +24,7 @@ from jgp.emulator.several import Emulators
 from jgp.exploration.journal import Journal
 from jgp.exploration.running import Client, Simulator, as_executor, outcomes
 from jgp.inputs.description import read_points, write_points
+from jgp.inputs.kinds import Fidelity, fidelity_in
 from jgp.inputs.region import Points, Ranges, Region
 from jgp.runtime.checks import KeyLike, as_count, as_key, as_number, generator
 from jgp.runtime.errors import FitError, InputError, muted, warn
@@ -34,6 +37,8 @@ AnyEmulator: TypeAlias = Emulator | Emulators | JointEmulator
 CAPACITIES = 128, 320  # Fits are padded to one of these, so that they seldom compile.
 LEAST_RUNS = 3  # that succeeded, before a fit
 CLOSING = 0.1  # of the budget. Exploring then comes too late, so runs go to the predicted optimum.
+EMULATED = 0.6  # of the cost of a first design
+MOST_CHEAP = 8  # runs in a step, in the place of one of the emulated level
 STEADY = 2  # steps in a row that must meet the tolerance
 
 
@@ -56,6 +61,7 @@ def explore(
     limits: object = None,
     joint: bool = False,
     progress: bool | None = None,
+    gradients: bool = False,
 ) -> AnyEmulator:
     """Design, run, fit and repeat, and return the emulator of all the runs.
 
@@ -66,7 +72,8 @@ def explore(
             the ranges have names. It returns the output, or several in order or by name. An
             exception or NaN is a failed run, and later runs keep away from it.
         bounds: as `jgp.fit` takes them.
-        budget: the most runs in all, failed ones included.
+        budget: the most runs in all, failed ones included. With a `Fidelity` it is a cost,
+            counted in runs of the last level, and so are `initial` and `batch`.
         key: a JAX key or an integer.
         criterion: how further runs are chosen, as in `jgp.design.augment`.
         threshold: for the criterion `"contour"`, the output's limit.
@@ -85,6 +92,8 @@ def explore(
         limits: as in `jgp.fit`.
         joint: as in `jgp.fit`.
         progress: show a bar. By default, only on a terminal or in a notebook.
+        gradients: the simulator returns a pair: its outputs, and their gradients as `jgp.fit` takes
+            them.
     """
     if not callable(simulator):
         raise InputError(f"simulator must be a function of one run's inputs, not {simulator!r}.")
@@ -97,12 +106,20 @@ def explore(
     batch = max(workers, budget // 100) if batch is None else as_count(batch, "batch")
     usual = max(_usual_start(goal, len(region._kinds), budget), batch)
     initial = min(budget, usual if initial is None else as_count(initial, "initial", LEAST_RUNS))
-    journal = Journal(path, region)
+    journal, costs = Journal(path, region), functools.partial(_costs, region)
+    costs(region._sample(1, 0))  # Costs that are missing are refused before any run.
+    if gradients and fidelity_in(region._kinds):
+        raise InputError("gradients cannot go with a Fidelity.")
+
+    def within_budget(x: Points) -> int:
+        """How many of these further runs can be paid for."""
+        return int(np.sum(costs(journal.x).sum() + np.cumsum(costs(x)) <= budget + 1e-9))
 
     def fitted(is_last: bool) -> AnyEmulator:
         y, names, runs = journal.y, journal.output_names, len(journal.finished)
         outputs = dict(zip(names, y.T, strict=True)) if names else y
-        capacity = next((min(own, max(budget, runs)) for own in CAPACITIES if runs <= own), None)
+        most = max(runs, budget if costs(journal.x).min() == 1 else 2 ** runs.bit_length())
+        capacity = next((min(own, most) for own in CAPACITIES if runs <= own), None)
         return fit(
             write_points(journal.x, region._kinds, region._names),
             outputs,  # type: ignore[arg-type]
@@ -110,7 +127,8 @@ def explore(
             region,
             key,
             inference=INTERIM if preset in (None, "auto") and not (is_last or joint) else None,
-            capacity=capacity,
+            capacity=None if gradients else capacity,
+            gradients=journal.gradients,
             limits=limits,
             allow_failed=bool(np.isnan(y).any()),
             joint=joint,
@@ -120,25 +138,28 @@ def explore(
     steps = _Steps(journal, region, goal, fitted, key, budget, tolerance)
     # So that a call which met its tolerance makes no further run when it is made again.
     steps.errors = [0.0] * (STEADY - 1) * (len(journal.finished) > initial)
-    bar = progress_bar("Exploring", progress, total=budget, initial=len(journal.x), unit=" runs")
+    bar = progress_bar(
+        "Exploring", progress, total=budget, initial=costs(journal.x).sum().item(), unit=" runs"
+    )
     try:
         with bar, showing(progress):
             while True:
                 rows = {
                     row: write_points(journal.planned[[row]], region._kinds, region._names)
-                    for row in journal.waiting[: max(0, budget - len(journal.finished))]
+                    for row in journal.waiting[: within_budget(journal.planned[journal.waiting])]
                 }
-                with contextlib.closing(outcomes(simulator, rows, pool)) as each:
+                with contextlib.closing(outcomes(simulator, rows, pool, bool(gradients))) as each:
                     for row, outcome in each:
                         journal.finish(row, outcome)
-                        bar.update()
+                        bar.update(costs(journal.planned[[row]]).item())
                         _require_outputs(journal, goal)
                 _require_success(journal, budget)
-                if (left := budget - len(journal.finished)) <= 0:
+                if costs(journal.x).sum() > budget - 1e-9 or journal.waiting:
                     break
-                if not len(new := steps.next(batch if journal.finished else initial)):
+                new = steps.next(batch if journal.finished else initial)
+                if not len(new := new[: within_budget(new)]):
                     break
-                journal.plan(new[:left])
+                journal.plan(new)
             steps.report()
             return fitted(True)
     except BaseException as error:
@@ -147,6 +168,21 @@ def explore(
             kept = "this error's x and y" if path is None else f"{path}, and the same call resumes"
             error.add_note(f"The {len(journal.finished)} finished runs are in {kept}.")
         raise
+
+
+def _costs(region: Region, x: Points) -> Float[np.ndarray, " m"]:
+    """In runs of the emulated level."""
+    found = fidelity_in(region._kinds)
+    return np.ones(len(x), int) if found is None else found[1]._costs_at(x[:, found[0]])
+
+
+def _runs_of_each_level(kind: Fidelity, cost: int, inputs: int) -> list[int]:
+    """For a first design. The other levels share what the emulated one leaves of the cost."""
+    own = max(min(cost, LEAST_RUNS), int(EMULATED * cost))
+    shares = (cost - own) / (len(kind.levels) - 1) / kind._costs_at(kind.numbers)
+    return [
+        own if at == kind._emulated else int(min(one, 10 * inputs)) for at, one in enumerate(shares)
+    ]
 
 
 def _usual_start(goal: Goal, inputs: int, budget: int) -> int:
@@ -173,15 +209,20 @@ class _Steps:
         """None, if the tolerance is met or no new point is left."""
         region, x, y = self.region, self.journal.x, self.journal.y
         key = jax.random.fold_in(as_key(self.key), len(x))
-        if np.isfinite(y).sum(axis=0).min() < LEAST_RUNS:
+        found = fidelity_in(region._kinds)
+        emulated = np.ones(len(x), bool) if found is None else x[:, found[0]] == found[1]._number
+        if np.isfinite(y[emulated]).sum(axis=0).min() < LEAST_RUNS:
             # The tails of a distribution matter to an aim as much as its middle does.
             box = region._evened() if self.goal.is_aimed else region
             existing = write_points(x[box._contains(x)], box._kinds, box._names)
-            design = latin_hypercube(count, box, key, existing=existing if len(x) else None)
+            counts = _runs_of_each_level(found[1], count, x.shape[1]) if found else count
+            design = latin_hypercube(counts, box, key, existing=existing if len(x) else None)
             return read_points(design, "x", box._kinds, box._names, x.shape[1])
         with muted():
             emulator = self.fitted(False)
-            new, error = self._chosen(emulator, count, key)
+            is_spread = found and not self.goal.is_aimed
+            new, error = self._chosen(emulator, count * MOST_CHEAP if is_spread else count, key)
+        new = new[(np.cumsum(_costs(region, new)) <= count) | (np.arange(len(new)) < count)]
         self.is_exhausted = len(new) == 0
         self.errors += [] if np.isnan(error) else [error]
         return new[:0] if self.is_within_tolerance else new
@@ -208,14 +249,19 @@ class _Steps:
         goal, first = self.goal, emulator if isinstance(emulator, Emulator) else emulator._first
         if goal.is_aimed:
             own = self.region, count, None, AIMED_SEPARATION, generator(key)
-            is_closing = len(emulator.x) + count > (1 - CLOSING) * self.budget
+            is_closing = (
+                _costs(self.region, self.journal.x).sum() + count > (1 - CLOSING) * self.budget
+            )
             new, error = aimed(emulator, goal, *own, is_closing)
+            new = new if is_closing else at_best_levels(emulator, new)
         else:
             try:
                 new = np.asarray(
-                    first.as_points(augment(emulator, count, key, criterion=goal.criterion))
+                    first.as_points(
+                        augment(emulator, count, key, criterion=goal.criterion), any_level=True
+                    )
                 )
-            except InputError:  # Counts and categories have few combinations.
+            except TooFew:  # Counts and categories have few combinations.
                 new = self.journal.x[:0]
         if self.tolerance is None:
             return new, np.nan

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jgp.exploration.running import Outcome
 from jgp.inputs.region import Points, Region
+from jgp.runtime.batching import member
 from jgp.runtime.errors import InputError
 from jgp.runtime.files import write_whole
 from jgp.runtime.names import Names
@@ -66,6 +67,13 @@ class Journal:
             own[:] = np.nan if self.finished[row].failure else self.finished[row].y
         return np.where(np.isfinite(y), y, np.nan)
 
+    @property
+    def gradients(self) -> Float[np.ndarray, "n k d"] | None:
+        """NaN where a run gave none."""
+        each = [self.finished[row].gradients for row in sorted(self.finished)]
+        blank = next((np.full_like(own, np.nan) for own in each if own is not None), None)
+        return None if blank is None else np.stack([blank if own is None else own for own in each])
+
     def plan(self, x: Points) -> None:
         self.planned = np.vstack([self.planned, x])
         self._write()
@@ -74,7 +82,8 @@ class Journal:
         """A run whose outputs are not those of the others has failed."""
         if not outcome.failure and (first := self.first_success) is not None:
             if first.names and set(first.names) == set(names := outcome.names or ()):
-                outcome = Outcome(outcome.y[[*map(names.index, first.names)]], first.names)
+                y, slopes = member((outcome.y, outcome.gradients), [*map(names.index, first.names)])
+                outcome = Outcome(y, first.names, "", slopes)
             elif outcome.names != first.names or len(outcome.y) != len(first.y):
                 given = f"{list(outcome.names or ()) or ''} {outcome.y.tolist()}".strip()
                 wanted = list(first.names or ()) or f"{len(first.y)} numbers"
@@ -91,9 +100,9 @@ class Journal:
         if self._stored() != self._written:
             raise InputError(f"{self.path} was changed by another process. Run one at a time.")
         runs: list[dict[str, object]] = [{"x": own} for own in self.planned.tolist()]
-        for row, (y, _, failure) in self.finished.items():
-            values = [one if np.isfinite(one) else None for one in y.tolist()]
-            runs[row] |= {"failure": failure} if failure else {"y": values}
+        for row, (y, _, failure, slopes) in self.finished.items():
+            runs[row] |= {"failure": failure} if failure else {"y": _listed(y)}
+            runs[row] |= {} if slopes is None else {"gradients": _listed(slopes)}
         document = {"format": FORMAT, "version": VERSION, "inputs": self._inputs}
         text = json.dumps(document | {"outputs": self.output_names, "runs": runs}).encode()
         self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -111,7 +120,10 @@ class Journal:
                 planned = np.array([run["x"] for run in runs], float)
                 for row, run in enumerate(runs):
                     if "y" in run:
-                        self.finished[row] = Outcome(np.array(run["y"], float), names and (*names,))
+                        slopes = np.array(run["gradients"], float) if "gradients" in run else None
+                        self.finished[row] = Outcome(
+                            np.array(run["y"], float), names and (*names,), "", slopes
+                        )
                     elif "failure" in run:
                         self.finished[row] = Outcome.failed(run["failure"])
         except (LookupError, TypeError, ValueError):
@@ -132,3 +144,8 @@ class Journal:
         self.planned = planned.reshape(-1, self.planned.shape[1])
         if self.first_success is None and not self.waiting:  # The simulator may be mended.
             self.finished = {}
+
+
+def _listed(values: Float[np.ndarray, "..."]) -> list[object]:
+    """JSON has no NaN."""
+    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]

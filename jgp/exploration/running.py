@@ -9,9 +9,11 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
+from jgp.inputs.gradients import read_gradients
+from jgp.inputs.region import numbered
 from jgp.runtime.checks import as_floats
 from jgp.runtime.errors import InputError
-from jgp.runtime.names import Names, names_of, values_of
+from jgp.runtime.names import Names, OutputNames, names_of, values_of
 
 Row: TypeAlias = np.ndarray | dict[str, np.ndarray]
 """A design of one run."""
@@ -34,6 +36,7 @@ class Outcome(NamedTuple):
     y: Float[np.ndarray, " k"]
     names: Names
     failure: str = ""
+    gradients: Float[np.ndarray, "k d"] | None = None
 
     @classmethod
     def failed(cls, cause: str) -> "Outcome":
@@ -54,16 +57,16 @@ def as_executor(executor: Executor | Client | None) -> tuple[Executor | None, in
 
 
 def outcomes(
-    simulator: Simulator, rows: Mapping[int, Row], executor: Executor | None
+    simulator: Simulator, rows: Mapping[int, Row], executor: Executor | None, gradients: bool
 ) -> Generator[tuple[int, Outcome], None, None]:
     """Each as soon as it is known. An error of the executor waits for the other runs."""
     if executor is None:
-        yield from ((number, _run(simulator, row)) for number, row in rows.items())
+        yield from ((number, _run(simulator, row, gradients)) for number, row in rows.items())
         return
     with contextlib.ExitStack() as stack:
         numbers = {}
         for number, row in rows.items():
-            numbers[future := executor.submit(_run, simulator, row)] = number
+            numbers[future := executor.submit(_run, simulator, row, gradients)] = number
             stack.callback(future.cancel)
         for future in as_completed(numbers):
             if not future.cancelled() and future.exception() is None:
@@ -72,15 +75,21 @@ def outcomes(
             future.result()
 
 
-def _run(simulator: Simulator, row: Row) -> Outcome:
+def _run(simulator: Simulator, row: Row, gradients: bool) -> Outcome:
     try:
         result = simulator(row)
     except Exception as error:
         return Outcome.failed("".join(traceback.format_exception_only(error)).strip())
+    if gradients and not (isinstance(result, tuple) and len(result) == 2):
+        return Outcome.failed(f"It gave {result!r:.80}, and not a pair of outputs and gradients.")
+    result, slopes = result if gradients else (result, None)  # type: ignore[misc]
     try:
         y = as_floats(values_of(result, "Its result"), "Its result").ravel()
+        if gradients and np.isfinite(y).any():
+            inputs = names_of(row) or numbered(np.shape(row)[1])  # type: ignore[arg-type]
+            slopes = read_gradients(slopes, 1, inputs, OutputNames(names_of(result), len(y)))[0]
     except InputError as error:
         return Outcome.failed(str(error))
     if not np.isfinite(y).any():
         return Outcome.failed(f"It gave {result!r:.80}.")
-    return Outcome(y, names_of(result))
+    return Outcome(y, names_of(result), "", slopes)

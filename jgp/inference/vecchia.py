@@ -185,7 +185,9 @@ def _one_block(runs: Runs) -> Runs:
 
 @cold_jit
 def _pilot(posterior: Posterior, order: Int[Array, " N"]) -> Posterior:
-    return posterior.take(*first_of(order, posterior.runs.measured, PILOT))
+    runs = posterior.runs  # The few runs of an emulated level come first.
+    order = order[jnp.argsort(~runs.judged[order], stable=True)]
+    return posterior.take(*first_of(order, runs.measured, min(PILOT, len(order))))
 
 
 @cold_jit

@@ -16,7 +16,7 @@ from jgp.inputs.description import (
     is_described,
     read_points,
 )
-from jgp.inputs.kinds import Category, Distribution, Kind, Range, as_number
+from jgp.inputs.kinds import Category, Distribution, Fidelity, Kind, Range, as_number
 from jgp.inputs.levels import near_twins
 from jgp.runtime.checks import as_bounds, as_points
 from jgp.runtime.errors import InputError, warn
@@ -110,7 +110,7 @@ def rare_levels(points: Float[np.ndarray, "n d"], kinds: Kinds | None, names: Na
     found = [
         f"{level!r} of {names[index] if names else column_name(index, names)} has {count}"
         for index, kind in enumerate(kinds or ())
-        if isinstance(kind, Category) and points.shape[1] > 1
+        if isinstance(kind, Category) and not isinstance(kind, Fidelity) and points.shape[1] > 1
         for level, number in zip(kind.levels, kind.numbers, strict=True)
         if (count := np.sum(points[:, index] == number)) < LEAST_OF_LEVEL
     ]

@@ -177,11 +177,13 @@ class Category(Kind):
 
     def __post_init__(self) -> None:
         if isinstance(self.levels, str) or not hasattr(self.levels, "__iter__"):
-            raise InputError(f"Category needs a list of levels, not {self.levels!r}.")
+            raise InputError(f"{type(self).__name__} needs a list of levels, not {self.levels!r}.")
         levels = [one.item() if isinstance(one, np.generic) else one for one in self.levels]
         plain = all(isinstance(one, str | int | float) and one == one for one in levels)
         if not plain or not 2 <= len(set(levels)) == len(levels):
-            raise InputError(f"Category needs two or more different names or numbers: {levels}.")
+            raise InputError(
+                f"{type(self).__name__} needs two or more different names or numbers: {levels}."
+            )
         object.__setattr__(self, "levels", tuple(levels))
 
     @property
@@ -251,6 +253,69 @@ class PlacedCategory(Category):
     def numbers(self) -> Float[np.ndarray, " levels"]:
         has_text = np.isnan(self.labels).any()
         return np.arange(float(len(self.levels))) if has_text else super().numbers
+
+
+class Fidelity(Category):
+    """Versions of one simulator, such as meshes, in order. The last is the truth.
+
+    Runs of every level inform the emulator, and its answers are of the last.
+
+    Attributes:
+        costs: of one run at each level, in any unit. `augment` and `explore` need them.
+        level: the one to emulate, if it is not the last.
+    """
+
+    costs: Sequence[float] | None = None
+    level: str | float | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.level is not None and self.level not in self.levels:
+            raise InputError(f"There is no level {self.level!r}, only {list(self.levels)}.")
+        if self.costs is not None:
+            costs = tuple(map(as_number, np.ravel(np.asarray(self.costs, object))))
+            if len(costs) != len(self.levels) or not all(cost > 0 for cost in costs):
+                raise InputError(
+                    f"Fidelity needs a positive cost for each of its {len(self.levels)} levels, "
+                    f"not {self.costs!r}."
+                )
+            object.__setattr__(self, "costs", costs)
+
+    def quantile(self, probability: Values) -> Values:
+        return self._number + 0 * probability
+
+    def rule(self, nodes: Float[np.ndarray, " q"], weights: Float[np.ndarray, " q"]) -> Rule:
+        return np.full(1, self._number), np.ones(1)
+
+    @property
+    def _emulated(self) -> int:
+        return len(self.levels) - 1 if self.level is None else self.levels.index(self.level)
+
+    @property
+    def _number(self) -> float:
+        return float(self.numbers[self._emulated])
+
+    @property
+    def _ranks(self) -> tuple[int, ...]:
+        """The place of each level in their list, in the order of the coordinate."""
+        return tuple(np.argsort(self.numbers).tolist())
+
+    def _costs_at(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """In runs of the emulated level."""
+        if self.costs is None:
+            raise InputError(
+                "To choose a level, jgp needs what each costs, as in "
+                f"Fidelity({list(self.levels)}, costs=...)."
+            )
+        return (x[:, None] == self.numbers) @ np.array(self.costs) / self.costs[self._emulated]
+
+
+def fidelity_in(kinds: Sequence[Kind] | None) -> tuple[int, Fidelity] | None:
+    """The column of the `Fidelity`, and that input, if there is one."""
+    found = [(index, kind) for index, kind in enumerate(kinds or ()) if isinstance(kind, Fidelity)]
+    if len(found) > 1:
+        raise InputError("Only one input can be a Fidelity. Make each combination a level of it.")
+    return found[0] if found else None
 
 
 class Distribution(Kind):

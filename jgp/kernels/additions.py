@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -14,6 +14,8 @@ from jaxtyping import Array, Float
 from jgp.kernels.factor import Distance, Factor
 from jgp.priors import LogitNormal, LogNormal, Normal, Parameter
 from jgp.runtime.errors import InputError
+
+Wrapper = TypeVar("Wrapper", bound="_Wrapper")
 
 
 class Blend(Factor):
@@ -59,6 +61,16 @@ class _Wrapper(Factor):
 
     def inverse_range(self) -> Float[Array, ""]:
         return self.factor.inverse_range()
+
+    @property
+    def lengths(self) -> dict[str, int]:
+        """Of the parameters that are whole vectors. Every input holds a copy of each."""
+        return getattr(self.factor, "lengths", {})
+
+
+def inner(kernel: Factor, kind: type[Wrapper]) -> Wrapper:
+    """The wrapper of this kind, which the kernel is or holds."""
+    return kernel if isinstance(kernel, kind) else inner(cast(_Wrapper, kernel).factor, kind)
 
 
 class Weighted(_Wrapper):

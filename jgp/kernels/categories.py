@@ -51,9 +51,9 @@ class Categorical(_Wrapper):
 
     @property
     def lengths(self) -> dict[str, int]:
-        """Of the parameters that are whole vectors. Every input holds a copy of each."""
         count = int(np.count_nonzero(self.counts))
-        return {"level_place": SIDES * sum(self.counts), "level_reach": count, "level_own": count}
+        own = {"level_place": SIDES * sum(self.counts), "level_reach": count, "level_own": count}
+        return own | getattr(self.factor, "lengths", {})
 
     def value(self, first: Float[Array, "..."], second: Float[Array, "..."]) -> Distance:
         (left, here), (right, there) = self._locate(first), self._locate(second)

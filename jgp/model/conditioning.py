@@ -46,7 +46,7 @@ class Conditioned(Module):
 
     Attributes:
         model: the model, with a value for every parameter.
-        used: the runs that it has seen.
+        used: the observations that it has seen.
         variance: the estimate of σ²; the squared scale of the t, not its variance.
         degrees: the degrees of freedom of the t.
         drift: the standard deviation of each drift coefficient, over σ.
@@ -113,13 +113,13 @@ class Conditioned(Module):
 
     def median(self, runs: Runs, unit: Float[Array, "m d"]) -> Float[Array, " m"]:
         """Of the output at scaled points."""
-        latent = self.kriging_weights @ self.model.kernel.cross(runs.x, unit)
+        latent = runs.cross(self.model.kernel, unit) @ self.kriging_weights
         latent += runs.basis(unit) @ self.factorisation.coefficients
         return self.link.clip(self.link.inverse(latent))
 
     def at(self, runs: Runs, unit: Float[Array, "m d"]) -> Projection:
         """Condition the values of the process at scaled points."""
-        cross = self.model.kernel.cross(unit, runs.x)
+        cross = runs.cross(self.model.kernel, unit)
         return self.project(cross, runs.basis(unit), runs.bends(unit))
 
 
@@ -132,7 +132,7 @@ def variance_and_degrees(
     if not isinstance(prior, InverseGamma):
         variance = prior + 0 * squares  # a failed factorisation must stay NaN
     elif model.predictor == "student":
-        degrees = runs.count - left_out - runs.rank + 2 * prior.shape
+        degrees = runs.observations - left_out - runs.rank + 2 * prior.shape
         variance = (squares + 2 * prior.scale) / degrees
     else:
         variance = squares / (effective_count(model, runs) - left_out)
@@ -146,9 +146,11 @@ def condition(model: Model, runs: Runs, correlations: Table) -> Conditioned:
     variance, degrees = variance_and_degrees(model, runs, fitted.residual @ fitted.residual)
     drift = jnp.zeros(())
     if model.drift:
-        ratio = jnp.var(regression.response, where=runs.measured) / jnp.where(
+        ratio = jnp.var(regression.response[: len(runs.y)], where=runs.measured) / jnp.where(
             runs.exact, 1.0, variance
         )
         drift = model.drift * jnp.sqrt(jnp.where(runs.exact, 1.0, ratio))
     link = link_of(model, runs)
-    return Conditioned(model, link, runs.measured, fitted, variance, degrees, drift, runs.extremes)
+    return Conditioned(
+        model, link, runs.observed(runs.measured), fitted, variance, degrees, drift, runs.extremes
+    )

@@ -91,6 +91,25 @@ class Factorisation(Module):
         """The diagonal of Q."""
         return self.inverse_diagonal() - jnp.sum(self.precision_parts()[0] ** 2, axis=1)
 
+    def left_out(self, runs: int) -> tuple[Float[Array, " runs"], ...]:
+        """Each run's error given the others, its precision over σ⁻², and what it adds to S.
+
+        The error is (Qz)ᵢ/Qᵢᵢ (Dubrule, 1983). Rows that lie a multiple of `runs` apart belong to
+        one run and go together, and then Qᵢᵢ is a block. With Q = WᵀW, QR keeps its digits.
+        """
+        if len(self.residual) == runs:
+            precision = self.precision_diagonal()
+            error = self.precision_parts()[1] / precision
+            return error, precision, error**2 * precision
+        root, trend = _inverse_upper(self.lower), self.orthonormal_basis
+        blocks = (root - root @ trend @ trend.T).reshape(-1, runs, len(root))[::-1]
+
+        def of_run(block: Float[Array, "own M"]) -> tuple[Array, ...]:
+            upper = jnp.linalg.qr(jnp.vstack([block, self.residual]).T, "r")[:-1]
+            return upper[-1, -1] / upper[-1, -2], upper[-1, -2] ** 2, jnp.sum(upper[:, -1] ** 2)
+
+        return jax.vmap(of_run, 1)(blocks)
+
 
 class Regression(Module):
     """The arguments of generalised least squares. R is given by its pairs and its diagonal."""

@@ -62,11 +62,15 @@ def ridge_metric(kernel: Factor, runs: Runs) -> Float[Array, " d"] | None:
     return RIDGE_WEIGHT * spread * weights / jnp.maximum(jnp.std(runs.x @ weights), 1e-100)
 
 
-def is_unresolved(model: Model, runs: Runs, nugget: float) -> bool:
-    """The further cases in which these files take a nugget of this variance for detail."""
+def is_unresolved(model: Model, runs: Runs, nugget: float, floor: float) -> bool:
+    """The further cases in which these files take a nugget of this variance for detail.
+
+    `floor` is that of the local variance.
+    """
     ridged = isinstance(model.trend, Extended) and bool(model.trend.ridge)
     shaped = ridged or (model._noise is not None and runs.replicates is None)
-    return isinstance(model.output, Splined) or (shaped and nugget < UNRESOLVED**2)
+    patchy = floor < 0.01 and runs.replicates is None
+    return patchy or isinstance(model.output, Splined) or (shaped and nugget < UNRESOLVED**2)
 
 
 class Extended(Trend):

@@ -6,11 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jgp.kernels.pairs import Table, Within
+from jgp.kernels.additions import inner
+from jgp.kernels.derivatives import WithGradients, covariances
+from jgp.kernels.pairs import Table, Within, pack
 from jgp.model.factorisation import Regression, statistics
+from jgp.model.fidelities import on_latent_scale
 from jgp.model.links import Link
 from jgp.model.model import InverseGamma, Model
 from jgp.model.runs import Runs
+from jgp.runtime.batching import select
 
 Scalar = Float[Array, ""]
 
@@ -24,11 +28,22 @@ def rows_of(model: Model, runs: Runs) -> tuple[Any, Any, Any, Any]:
     link, nugget = link_of(model, runs), 0.0 if model.nugget is None else model.nugget
     nugget *= 1.0 if runs.shares is None else runs.shares
     if runs.replicates is None or runs.repeats is None:
-        return link.forward(runs.y), nugget * link.nugget_share(runs.y), 1.0, 0.0
+        own = link.forward(runs.y), nugget * link.nugget_share(runs.y)
+        if runs.other_levels is not None:
+            own = select(runs.judged, own, on_latent_scale(model, link, runs)[::2])
+        return *own, 1.0, 0.0
     each, sizes = link.forward(runs.replicates), jnp.sum(runs.repeats, axis=1)
     mean = jnp.sum(runs.repeats * each, axis=1) / sizes
     nugget = model.jitter + nugget * link.nugget_share(link.inverse(mean)) + jnp.zeros_like(mean)
     return mean, nugget, sizes, jnp.sum(runs.repeats * (each - mean[:, None]) ** 2, 1) / nugget
+
+
+def log_slopes(model: Model, runs: Runs) -> Float[Array, " N"]:
+    """The logarithm of dz/dy at each run."""
+    own = (link := link_of(model, runs)).log_slope(runs.y)
+    if runs.other_levels is None:
+        return own
+    return jnp.where(runs.judged, own, on_latent_scale(model, link, runs)[1])
 
 
 def within_sites(model: Model, runs: Runs) -> tuple[Any, Any]:
@@ -47,11 +62,13 @@ def regression_of(
 
     Any other run gets a row of the identity, and zeros.
     """
-    link, used = link_of(model, runs), runs.measured if used is None else used
+    used = runs.measured if used is None else used
     latent, nugget, sizes, _ = rows_of(model, runs)
     diagonal = 1 + model.jitter + nugget / sizes + (0.0 if runs.jitter is None else runs.jitter)
     if runs.noise is not None:  # The delta method carries the noise to the latent scale.
-        diagonal += runs.noise * jnp.exp(2 * link.log_slope(runs.y)) / model.variance
+        diagonal += runs.noise * jnp.exp(2 * log_slopes(model, runs)) / model.variance
+    if runs.slopes is not None:
+        return _with_slopes(model, runs, latent, diagonal + 0 * latent, runs.observed(used))
     # A difference is finite exactly when both of its runs are in use.
     both_used = jnp.isfinite(Within(jnp.where(used, 0.0, jnp.nan)).differences())
     return Regression(
@@ -63,9 +80,31 @@ def regression_of(
     )
 
 
+def _with_slopes(
+    model: Model,
+    runs: Runs,
+    latent: Float[Array, " N"],
+    diagonal: Float[Array, " N"],
+    used: Bool[Array, " M"],
+) -> Regression:
+    """The chain rule carries the slopes of y through the link."""
+    matrix = jnp.where(used[:, None] & used, covariances(model.kernel, runs.x), 0.0)
+    errors = inner(model.kernel, WithGradients).gradient_nugget + model.jitter
+    own = jnp.diag(matrix)[len(latent) :] * (1 + model.jitter) + jnp.repeat(errors, len(latent))
+    slopes = jnp.nan_to_num(jnp.asarray(runs.slopes).T) * jnp.exp(log_slopes(model, runs))
+    half = len(matrix) // 2
+    return Regression(
+        pack(matrix[:half, :half], matrix[half:, :half], matrix[half:, half:]),
+        jnp.where(used, jnp.append(diagonal, own), 1.0),
+        jnp.where(used[:, None], runs.observe(runs.basis), 0.0),
+        jnp.where(used, jnp.append(latent, slopes), 0.0),
+        runs.terms,
+    )
+
+
 def effective_count(model: Model, runs: Runs) -> Scalar:
     """n for the profile likelihood, and n − k for the others."""
-    return runs.count if model.likelihood == "profile" else runs.count - runs.rank
+    return runs.observations - (0 if model.likelihood == "profile" else runs.rank)
 
 
 def log_likelihood(model: Model, runs: Runs, correlations: Table) -> Scalar:
@@ -95,6 +134,12 @@ def from_statistics(model: Model, runs: Runs, summary: Float[Array, " 3"]) -> Sc
     if model.likelihood != "profile":
         misfit += log_gram
     link, output = link_of(model, runs), model.output
-    jacobian = count * (-jnp.log(link.scale) if output is None else output.log_jacobian(link, runs))
+    mean = -jnp.log(link.scale) if output is None else output.log_jacobian(link, runs)
+    if runs.other_levels is not None or runs.slopes is not None:
+        further = runs.observed(runs.measured).reshape(-1, len(runs.y)).sum(0) - (
+            runs.measured & runs.judged
+        )
+        mean = (runs.count * mean + further @ log_slopes(model, runs)) / runs.observations
+    jacobian = count * mean
     # When the trend fits exactly, the data say nothing about the correlation.
     return jnp.where(runs.exact, 0.0, jacobian - (log_determinant + misfit) / 2)

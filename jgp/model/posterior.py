@@ -83,7 +83,7 @@ class Posterior(Portable):
     def bytes_each(self) -> int:
         """Roughly what one evaluation with its gradient holds in memory."""
         rows, inputs = self.runs.x.shape[-2:]
-        return 8 * rows**2 * (8 + 4 * inputs)
+        return 8 * (8 * self.runs.size**2 + 4 * rows**2 * inputs)
 
     def each_coordinate(self, describe: Any) -> np.ndarray:
         """`describe(unknown)`, a scalar or a sequence, laid out along the coordinates."""
@@ -101,6 +101,10 @@ class Posterior(Portable):
     def with_model(self, model: Model) -> "Posterior":
         """The posterior of a model with the same unknowns, and another trend, link or noise."""
         return dataclasses.replace(self, model=model, runs=_described(self.runs, model))
+
+    def of_one_level(self, is_alone: Bool[Array, ""] | bool = True) -> "Posterior":
+        """The posterior given the runs of the emulated level alone."""
+        return dataclasses.replace(self, runs=_of_one_level(self.runs, is_alone))
 
     def take(self, rows: Int[Array, " M"], kept: Bool[Array, " M"]) -> "Posterior":
         """The posterior given an even number of the rows, of which only the `kept` ones count."""
@@ -187,6 +191,12 @@ def possible(log_density: Scalar) -> Scalar:
 def _described(runs: Runs, model: Model) -> Runs:
     runs = runs if model.trend == runs.trend else runs.with_trend(model.trend)
     return dataclasses.replace(runs, shares=None if model._noise is None else model._noise(runs.x))
+
+
+@cold_jit
+def _of_one_level(runs: Runs, is_alone: Bool[Array, ""]) -> Runs:
+    used = jnp.where(is_alone, runs.judged, runs.used)
+    return dataclasses.replace(runs, used=used).with_trend(runs.trend)
 
 
 _within = cold_jit(Runs.within)

@@ -1,17 +1,21 @@
 """From what a user passes to a posterior: the checks around the pure core."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jgp.inputs.description import Kinds, column_name
 from jgp.inputs.guessing import read_inputs
-from jgp.inputs.kinds import Category
-from jgp.kernels import Categorical
+from jgp.inputs.kinds import Category, Fidelity, fidelity_in
+from jgp.kernels import Categorical, Factor
+from jgp.kernels.fidelities import Autoregressive
+from jgp.model import fidelities
 from jgp.model.joint_priors import FunctionPrior, JointPrior
 from jgp.model.model import InverseGamma, Model
 from jgp.model.output import RobustBoxCox
@@ -46,7 +50,7 @@ def log_posterior(
     names = names_of(x)
     points, bounds, kinds = read_inputs(x, bounds, names)
     points, outputs = as_runs(points, y, names)
-    model = with_categories(parameters_by_input(model, names), kinds)
+    model = with_fidelity(with_categories(parameters_by_input(model, names), kinds), kinds)
     if len(outputs) > MOST_ROWS:
         raise InputError(f"An exact posterior takes at most {MOST_ROWS:,} runs.")
     posterior = prepare(model, points, outputs, bounds, noise_variance, names=names, kinds=kinds)
@@ -100,6 +104,7 @@ def prepare(
     allow_failed: bool = False,
     limits: ArrayLike | tuple[float, float] = OPEN,
     thresholds: Sequence[int] = (),
+    gradients: Float[Array, "n d"] | None = None,
 ) -> Posterior:
     """Pad checked runs as `padded_rows` says, and build their posterior."""
     count, inputs = x.shape
@@ -114,7 +119,9 @@ def prepare(
     model = expand_model(model, inputs, noisy=noise is not None)
     size = padded_rows(count, _as_capacity(capacity, inputs) if capacity else 0, thresholds)
     columns = (x[sites.firsts], y[sites.firsts]) if sites else (x, y)
-    padded = jax.tree.map(lambda rows: pad_rows(rows, size), (*columns, noise, replicates))
+    padded = jax.tree.map(
+        lambda rows: pad_rows(rows, size), (*columns, noise, replicates, gradients)
+    )
     used = np.arange(size) < count
     used = used & (abs(padded[1]) < np.inf) if allow_failed else used
     padding = count if padding is None else padding
@@ -138,13 +145,32 @@ def sites_of(model: Model, x: Any, y: Any, noise_variance: Any) -> Sites | None:
 
 def with_categories(model: Model, kinds: Kinds | None) -> Model:
     """The model with a factor for any categories among the inputs."""
-    counts = tuple(len(kind.levels) if isinstance(kind, Category) else 0 for kind in kinds or ())
+    counts = tuple(
+        len(kind.levels) if isinstance(kind, Category) and not isinstance(kind, Fidelity) else 0
+        for kind in kinds or ()
+    )
     if isinstance(model, Model) and isinstance(model.kernel, Categorical):
         if model.kernel.counts != counts:
             raise InputError(f"The kernel has {model.kernel.counts} levels, the inputs {counts}.")
     elif any(counts):
         model = dataclasses.replace(model, kernel=Categorical(model.kernel, counts))
     return model
+
+
+def with_fidelity(model: Model, kinds: Kinds | None) -> Model:
+    """The model with a factor and with means for the levels of any `Fidelity`."""
+    if (found := fidelity_in(kinds)) is None:
+        return model
+    own = found[0], found[1]._ranks, np.arange(float(len(kinds or ())))
+    model = wrapped(model, lambda factor: Autoregressive(factor, *own))
+    return dataclasses.replace(model, trend=fidelities.LevelMeans(model.trend), local_above=None)
+
+
+def wrapped(model: Model, wrap: Callable[[Factor], Factor]) -> Model:
+    """With a wrapper around the factor of the quantities."""
+    if isinstance(model.kernel, Categorical):
+        return eqx.tree_at(lambda own: own.kernel.factor, model, wrap(model.kernel.factor))
+    return dataclasses.replace(model, kernel=wrap(model.kernel))
 
 
 def expand_model(model: Model, inputs: int, noisy: bool = False) -> Model:
@@ -205,6 +231,7 @@ def _build(
     y: Array,
     noise: Any,
     replicates: Any,
+    gradients: Float[Array, "N d"] | None,
     used: Array,
     bounds: Any,
     padding: int,
@@ -213,8 +240,24 @@ def _build(
 ) -> Posterior:
     runs = scale_runs(model.trend, x, y, used, bounds, noise, padding, kinds)
     runs = runs if replicates is None else runs.with_replicates(*replicates)
+    if fidelity_in(kinds):
+        others = fidelities.standardised(runs.x, y, runs.used, runs.domain)
+        runs = dataclasses.replace(runs, other_levels=others)
+    if gradients is not None:
+        runs = _with_gradients(runs, x, gradients)
     robust = isinstance(model.output, RobustBoxCox)
     return Posterior.of(model, runs.within(limits) if robust else runs)
+
+
+def _with_gradients(runs: Runs, x: Float[Array, "N d"], gradients: Float[Array, "N d"]) -> Runs:
+    """If the values are all alike, the slopes set the scale."""
+    rates = jax.jvp(runs.domain.to_unit, (x,), (jnp.ones_like(x),))[1]
+    known = runs.used[:, None] & runs.domain.active & jnp.isfinite(gradients)
+    slopes = jnp.where(known, gradients, 0.0) / jnp.where(known, rates, 1.0)
+    is_steep = runs.exact & jnp.any(slopes != 0)
+    scale = jnp.where(is_steep, jnp.max(jnp.abs(slopes)), runs.scale)
+    slopes = jnp.where(known, slopes, jnp.nan)
+    return dataclasses.replace(runs, slopes=slopes, scale=scale, exact=runs.exact & ~is_steep)
 
 
 def _check(posterior: Posterior, y: Any, names: Sequence[str] | None) -> None:
@@ -222,6 +265,12 @@ def _check(posterior: Posterior, y: Any, names: Sequence[str] | None) -> None:
 
     if not np.isfinite(runs.rotation).all():
         raise InputError("The trend is not finite at every run.")
+    if (found := fidelity_in(runs.domain.kinds)) and runs.judged.sum() < 2:
+        level = found[1].levels[found[1]._emulated]
+        raise InputError(
+            f"A fit needs at least 2 runs of the level {level!r}, "
+            f"but there are {runs.judged.sum()}."
+        )
     count, needed = runs.used.sum(), max(2, runs.terms.sum() + 1)
     if count < needed:
         needed = max(needed, len(runs.terms) + 1)

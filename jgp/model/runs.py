@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,6 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jgp.inputs.description import Kinds
+from jgp.inputs.kinds import fidelity_in
+from jgp.kernels import Factor
 from jgp.model.discrepancy import Discrepancy
 from jgp.model.domain import Domain
 from jgp.model.ties import first_equal
@@ -23,7 +26,8 @@ LEAST_BETWEEN = 5  # runs off the limits. With fewer, those on a limit count as 
 MOST_COMPARED = 512  # runs, against which each one's crowding is measured
 
 
-_EACH_ROW = "x y used site rival noise numbers crowding shares replicates repeats".split()  # noqa: SIM905
+_EACH_ROW = ["x", "y", "used", "site", "rival", "noise", "numbers", "crowding", "shares"]
+_EACH_ROW += ["replicates", "repeats", "other_levels", "slopes"]
 
 
 class Runs(Module):
@@ -49,6 +53,11 @@ class Runs(Module):
         shares: the model's factor on the nugget at each run, if that varies.
         replicates: if a row is a site, and y only its first run, values that stand for all of its
             runs. `repeats` says how many each stands for.
+        other_levels: for a run at another level of a `Fidelity`, whose y here is a stand-in: the
+            log of its output's ratio to its level's mean, both from that level's origin; that mean
+            over the level's spread; and the log of the spread. A run of the emulated level has 0.
+        slopes: the derivative of y in each scaled input, or NaN. The observations are then M rows:
+            the values, the slopes in the first input, and so on.
         jitter: added to the diagonal of R, beyond the model's own.
         discrepancy: more `bends`, which vanish at the runs.
     """
@@ -75,6 +84,8 @@ class Runs(Module):
     shares: Float[Array, " N"] | None = None
     replicates: Float[Array, "N values"] | None = None
     repeats: Float[Array, "N values"] | None = None
+    other_levels: Float[Array, "N 3"] | None = None
+    slopes: Float[Array, "N d"] | None = None
     jitter: Float[Array, "*N"] | None = None
     discrepancy: Discrepancy | None = None
 
@@ -132,16 +143,23 @@ class Runs(Module):
     @property
     def measured(self) -> Bool[Array, " N"]:
         """The runs that the likelihood counts: those in use that lie on no limit."""
-        if self.limits is None or self.replicates is not None:
+        if self.limits is None or self.replicates is not None or self.slopes is not None:
             return self.used
         between = self.used & (self.y != self.limits[0]) & (self.y != self.limits[1])
         return jnp.where(jnp.sum(between) < LEAST_BETWEEN, self.used, between)
 
     @property
+    def judged(self) -> Bool[Array, " N"]:
+        """The runs in use that are of the emulated level."""
+        return (
+            self.used if self.other_levels is None else self.used & (self.other_levels[:, 1] == 0)
+        )
+
+    @property
     def values(self) -> tuple[Float[Array, "N values"], Float[Array, "N values"]]:
         """Each row's outputs, and how many measured runs each stands for."""
         if self.replicates is None or self.repeats is None:
-            return self.y[:, None], 1.0 * self.measured[:, None]
+            return self.y[:, None], 1.0 * (self.measured & self.judged)[:, None]
         return self.replicates, self.repeats * self.measured[:, None]
 
     @property
@@ -150,8 +168,53 @@ class Runs(Module):
 
     @property
     def count(self) -> Float[Array, ""]:
-        """The number n of measured runs."""
+        """The number of measured runs of the emulated level."""
         return jnp.sum(self.values[1])
+
+    @property
+    def observations(self) -> Float[Array, ""]:
+        """The number n of all that is measured: those runs, the other levels' and the slopes."""
+        return (
+            self.count
+            + jnp.sum(self.observed(self.measured))
+            - jnp.sum(self.measured & self.judged)
+        )
+
+    def observed(self, runs: Bool[Array, " N"]) -> Bool[Array, " M"]:
+        """Which observations these runs have."""
+        if self.slopes is None:
+            return runs
+        return jnp.vstack([runs, runs & jnp.isfinite(self.slopes.T)]).ravel()
+
+    def observe(self, function: Callable[[Array], Array], axis: int = 0) -> Array:
+        """Each observation of a function of the sites, which it lays along this axis."""
+        if self.slopes is None:
+            return function(self.x)
+        values, linear = jax.linearize(function, self.x)
+        slopes = jax.vmap(lambda step: linear(step + 0 * self.x))(jnp.eye(self.x.shape[1]))
+        return jnp.concatenate([values, *slopes], axis=axis)
+
+    def observe_factors(
+        self, function: Callable[[Float[Array, "N d"]], Float[Array, "d q N"]]
+    ) -> Float[Array, "d q M"]:
+        """As `observe`, for a product over the inputs that is held as its factors."""
+        if self.slopes is None:
+            return function(self.x)
+        values, slopes = jax.jvp(function, (self.x,), (jnp.ones_like(self.x),))
+        is_own = np.eye(len(values), 1 + len(values), 1, bool)[:, None, :, None]
+        return jnp.where(is_own, slopes[:, :, None], values[:, :, None]).reshape(
+            *values.shape[:2], -1
+        )
+
+    def cross(self, kernel: Factor, unit: Float[Array, "m d"]) -> Float[Array, "m M"]:
+        """The covariances over σ² of the process at scaled points with the observations."""
+        return self.observe(lambda sites: kernel.cross(sites, unit)).T
+
+    @property
+    def size(self) -> int:
+        """The rows M of observations."""
+        rows, inputs = self.x.shape[-2:]
+        return rows if self.slopes is None else rows * (1 + inputs)
 
     @property
     def rank(self) -> Float[Array, ""]:
@@ -196,8 +259,14 @@ def scale_runs(
     """
     low = jnp.min(x, axis=0, where=used[:, None], initial=jnp.inf)
     high = jnp.max(x, axis=0, where=used[:, None], initial=-jnp.inf)
-    domain = Domain(jnp.column_stack([low, high]) if bounds is None else bounds, high != low, kinds)
-    first = jnp.argmax(used)
+    active, emulated = high != low, used
+    if found := fidelity_in(kinds):
+        active, emulated = (
+            active.at[found[0]].set(True),
+            used & (x[:, found[0]] == found[1]._number),
+        )
+    domain = Domain(jnp.column_stack([low, high]) if bounds is None else bounds, active, kinds)
+    first = jnp.argmax(emulated)
     x, y = jnp.where(used[:, None], x, x[first]), jnp.where(used, y, y[first])
 
     rows, certain = jnp.arange(len(y)), used
@@ -212,7 +281,8 @@ def scale_runs(
     original = jnp.where((rows >= padding) | ~jnp.any(differs), twin, rows)
     used = used & (original == rows)
 
-    unit = domain.to_unit(x)
+    y = jnp.where(emulated, y, y[first])
+    unit, emulated = domain.to_unit(x), used & emulated
     columns = jnp.where(used[:, None], trend.basis(unit, domain), 0.0)
     rotation, terms = _orthonormalise(jax.lax.stop_gradient(columns))
     columns = columns @ rotation
@@ -224,16 +294,21 @@ def scale_runs(
     if isinstance(trend, KnownMean):
         centre = jnp.asarray(trend.mean, float)
     else:  # A shift of y is free only if the trend can absorb it.
-        mean = y[first] + jnp.mean(y - y[first], where=used)
+        mean = y[first] + jnp.mean(y - y[first], where=emulated)
         centre = jnp.where(unexplained(jnp.ones_like(y)) < 1e-9, mean, 0.0)
     largest = jnp.max(jnp.abs(y - centre))
     exact = unexplained(y - centre) <= ROUNDING * (jnp.max(jnp.abs(y)) + 64 * largest)
     largest = jnp.where(largest == 0, 1.0, largest)  # dividing by it keeps the squares in range
-    mean_square = jnp.mean(((y - centre) / largest) ** 2, where=used)
+    mean_square = jnp.mean(((y - centre) / largest) ** 2, where=emulated)
     scale = largest * jnp.sqrt(jnp.where(exact, 1.0, mean_square))
     if noise is not None:
         exact &= jnp.all(noise == 0)
-        scale = jnp.sqrt(scale**2 + jnp.mean(noise, where=used))
+        scale = jnp.sqrt(scale**2 + jnp.mean(noise, where=emulated))
+    if found:  # Other levels have a stand-in that lies on no limit, and are never fitted exactly.
+        y, exact = (
+            jnp.where(x[:, found[0]] == x[first, found[0]], y, jnp.mean(y, where=emulated)),
+            exact & jnp.all(emulated == used),
+        )
     hull, extremes = (jnp.stack([jnp.min(own, 0), jnp.max(own, 0)]) for own in (unit, y))
     each_run = unit, y, used, original, site, rival, noise
     return Runs(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jgp.kernels import Categorical, Cubic
+from jgp.kernels import Cubic
 from jgp.kernels.factor import is_parameter, map_parameters
 from jgp.model.model import Model
 from jgp.priors import Prior
@@ -75,7 +75,7 @@ def named(model: Model) -> dict[str, Float[Array, "..."]]:
 
 
 def _lengths(model: Model) -> dict[str, int]:
-    return model.kernel.lengths if isinstance(model.kernel, Categorical) else {}
+    return getattr(model.kernel, "lengths", {})
 
 
 def _cubic_parameters(factor: Cubic) -> dict[str, Any]:

@@ -36,9 +36,9 @@ def project_mean(
 
     `over` is in scaled inputs, and `basis` and `bends` are those functions' means under it.
     """
-    cross, prior = _kernel_means(component, runs, over, runs.x)
+    cross = runs.observe(functools.partial(_mean_correlation, component, runs, over))
     projection = component.project(cross[None], basis[None], bends)
-    return projection, projection.variance(prior)[0]
+    return projection, projection.variance(_prior_variance(component, runs, over))[0]
 
 
 def mean_posterior(mixture: Mixture, over: Measure, points: Float[Array, "M d"]) -> Marginals:
@@ -115,19 +115,22 @@ def _linearised(
         return output / link.scale, process, slope, component.output_drift(projection)
 
     scrambles = points.reshape(SCRAMBLES, POINTS, -1)
-    outputs, process, slopes, steep = batch_map(at_points, scrambles, 8 * POINTS * 12 * runs.x.size)
+    outputs, process, slopes, steep = batch_map(
+        at_points, scrambles, 8 * POINTS * 12 * runs.size * runs.x.shape[1]
+    )
     slope = jnp.mean(slopes)
     remainders = jnp.mean(outputs - slope * process, axis=1)
 
     # To first order the error is that of ∫ slope(x)·Z(x), with the slope's variation on few points.
     few, weights = points[:SLOPE_POINTS], slopes[0, :SLOPE_POINTS]
     weights = (weights - jnp.mean(weights)) / SLOPE_POINTS
-    means, prior = _kernel_means(component, runs, over, jnp.concatenate([runs.x, few]))
-    at_runs, at_few = jnp.split(means, [len(runs.x)])
+    with_sites = functools.partial(_mean_correlation, component, runs, over)
+    at_runs, at_few = runs.observe(with_sites), with_sites(few)
+    prior = _prior_variance(component, runs, over)
     basis = jnp.mean(runs.basis(points), axis=0)
     bends = slopes.ravel() @ runs.bends(points) / len(points)
     projection = component.project(
-        jnp.stack([at_runs, slope * at_runs + weights @ kernel.cross(few, runs.x)]),
+        jnp.stack([at_runs, slope * at_runs + weights @ runs.cross(kernel, few)]),
         jnp.stack([jnp.zeros_like(basis), slope * basis + weights @ runs.basis(few)]),
         jnp.stack([jnp.zeros_like(bends), bends]),
     )
@@ -138,13 +141,17 @@ def _linearised(
     return link.scale * location, link.scale * safe_root(variance)
 
 
-def _kernel_means(
+def _mean_correlation(
     component: Conditioned, runs: Runs, over: Measure, sites: Float[Array, "m d"]
-) -> tuple[Float[Array, " m"], Scalar]:
-    """The mean correlation with each site, and between two random points (3.5)."""
-    kernel, active = component.model.kernel, runs.domain.active
-    cross = jnp.prod(jnp.where(active[:, None], single(kernel, sites, over), 1.0), axis=0)
-    return cross, jnp.prod(jnp.where(active, double(kernel, over), 1.0))
+) -> Float[Array, " m"]:
+    """With each site (3.5)."""
+    each = single(component.model.kernel, sites, over)
+    return jnp.prod(jnp.where(runs.domain.active[:, None], each, 1.0), axis=0)
+
+
+def _prior_variance(component: Conditioned, runs: Runs, over: Measure) -> Scalar:
+    """The mean correlation between two random points (3.5)."""
+    return jnp.prod(jnp.where(runs.domain.active, double(component.model.kernel, over), 1.0))
 
 
 @functools.cache

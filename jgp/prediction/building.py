@@ -95,11 +95,10 @@ def mix(
     """
     parts = draws.positions, draws.log_weights, draws.ranking, draws.diagnostics.code
     runs = posterior.runs  # Most have no run on a limit, and are spared the code for it.
-    censoring = runs.limits is not None and (is_traced(runs) or on_host(runs).censored.any())
-    compiled = _mix_hot if len(runs.y) > WORTH_OPTIMISING else _mix_cold
-    mixture, report, parameters = compiled(
-        posterior, whole, given, *parts, components, bool(censoring)
-    )
+    censoring = runs.limits is not None and runs.slopes is None
+    censoring = censoring and bool(is_traced(runs) or on_host(runs).censored.any())
+    compiled = _mix_hot if runs.size > WORTH_OPTIMISING else _mix_cold
+    mixture, report, parameters = compiled(posterior, whole, given, *parts, components, censoring)
     return mixture, draws.report(**report), parameters
 
 
@@ -118,7 +117,7 @@ def _mix(
         posterior = dataclasses.replace(posterior, runs=posterior.runs.with_jitter())
     runs, whole = posterior.runs, whole or posterior.runs
     positions = drawn.reshape(log_weights.size, posterior.size)
-    count = min(components, len(positions), max(1, FACTOR_BYTES // (8 * len(runs.y) ** 2)))
+    count = min(components, len(positions), max(1, FACTOR_BYTES // (8 * runs.size**2)))
     count = 2 ** (count.bit_length() - 1) if local else count  # Opposite draws stay in pairs.
     if ranking is not None and count <= len(ranking):
         chosen = ranking[:count]
@@ -141,7 +140,7 @@ def _mix(
         chosen = chosen[kept]
     faults = {
         Status.NOT_FINITE: ~(jnp.all(jnp.isfinite(whole.x)) & jnp.all(jnp.isfinite(whole.y))),
-        Status.TOO_FEW_RUNS: runs.count <= jnp.maximum(runs.rank, 1),
+        Status.TOO_FEW_RUNS: (runs.count < 2) | (runs.observations <= runs.rank),
         Status.CONFLICTING_RUNS: jnp.any(whole.rival >= 0)
         & ~jnp.asarray(has_nugget(posterior.model)),
         Status.NOT_FACTORISED: ~jnp.all(jnp.isfinite(conditioned.variance)),
@@ -163,11 +162,24 @@ def _mix(
     parameters = jax.vmap(jax.vmap(lambda at: named(posterior.model_at(at))))(drawn)
     mixture = Mixture(runs, conditioned, weights, Student.of(conditioned.degrees[0]))
     mixture = dataclasses.replace(mixture, unresolved=given.unresolved)
+    mixture = mixture if runs.slopes is None else _cross_validated(mixture)
     return _recalibrated(mixture, given.local_variance) if local else mixture, report, parameters
 
 
 _mix_cold = cold_jit(_mix, static=("components", "censoring"))
 _mix_hot = wide_jit(_mix, static=("components", "censoring"))
+
+
+def _cross_validated(mixture: Mixture) -> Mixture:
+    """With σ² no less than its leave-one-out estimate (Bachoc, 2013).
+
+    Slopes show only what is near their runs, and they outnumber the values.
+    """
+    squares = standardised(mixture, mixture.moments_left_out())[0] ** 2
+    ratio = jnp.fmax(jnp.mean(squares, axis=0, where=mixture.runs.used[:, None]), 1.0)
+    return eqx.tree_at(
+        lambda own: own.components.variance, mixture, replace_fn=lambda own: ratio * own
+    )
 
 
 def _recalibrated(mixture: Mixture, settings: Settings | None) -> Mixture:
@@ -180,7 +192,9 @@ def _recalibrated(mixture: Mixture, settings: Settings | None) -> Mixture:
     unresolved = mixture.unresolved
     if unresolved is None and runs.replicates is None:  # Replicates show that there is noise.
         alike = is_unresolved(member(mixture.components, 0), runs, local.scores, local.counted)
-        unresolved = alike | (local.floor < PATCHY)
+        unresolved = alike | (local.floor < PATCHY) & (
+            local.power > 1
+        )  # At 1, weights are not local.
     return dataclasses.replace(mixture, local_variance=local, unresolved=unresolved)
 
 

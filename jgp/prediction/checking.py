@@ -53,11 +53,11 @@ def check(mixture: Mixture, left_out: Marginals, level: float = 0.95) -> Check:
     if runs.replicates is not None:
         each = normal_crps((mean[:, None] - runs.replicates) / runs.scale, std[:, None])
         scores = jnp.average(each, axis=1, weights=runs.repeats)
-    square, noise = jnp.mean(errors**2, where=runs.used), _pure_noise(runs)
-    variance = jnp.var((runs.y - runs.centre) / runs.scale, where=runs.used)
+    square, noise = jnp.mean(errors**2, where=runs.judged), _pure_noise(runs)
+    variance = jnp.var((runs.y - runs.centre) / runs.scale, where=runs.judged)
     # No emulator predicts the noise. Where it is all that there is, the mean is the right answer.
     # With too few runs, those that are left cannot be fitted.
-    possible = ~runs.exact & (runs.count >= jnp.maximum(runs.rank, 1) + 2)
+    possible = ~runs.exact & (runs.count > 1) & (runs.observations >= jnp.maximum(runs.rank, 1) + 2)
     learnable = possible & (variance > 1.2 * noise)
     unexplained = jnp.where(learnable, jnp.maximum(square - noise, 0.0) / (variance - noise), 0.0)
 
@@ -67,13 +67,13 @@ def check(mixture: Mixture, left_out: Marginals, level: float = 0.95) -> Check:
     rows = jnp.flatnonzero(votes > 0.5, size=MOST_SUSPECTS, fill_value=-1)
     rows = jnp.sort(jnp.where(rows >= 0, runs.numbers[rows], 2**62))
     rows = jnp.where(rows < 2**62, rows, -1)
-    counts = jnp.sum(covered & runs.used), jnp.sum(runs.used)
+    counts = jnp.sum(covered & runs.judged), jnp.sum(runs.judged)
 
     cut_off = jnp.mean(up_to - below > 0.75, where=runs.censored) > 0.5
     findings = Findings(jnp.sqrt(unexplained), jnp.asarray(level, float), *counts, rows)
     nuggets = jax.vmap(lambda one: one.variance * rows_of(one.model, runs)[1])(mixture.components)
     shares = jnp.atleast_2d(nuggets.T) / jnp.maximum(left_out.scale**2, 1e-100)
-    noise_share = jnp.mean(jnp.minimum(shares, 1.0), where=runs.measured[:, None])
+    noise_share = jnp.mean(jnp.minimum(shares, 1.0), where=(runs.measured & runs.judged)[:, None])
     return Check(findings, jnp.sqrt(square), scores, cut_off, noise_share)
 
 
@@ -98,10 +98,10 @@ def _pure_noise(runs: Runs) -> Scalar:
         sizes = jnp.sum(weights, axis=1, keepdims=True)
         gaps = values - jnp.sum(weights * values, 1, keepdims=True) / jnp.maximum(sizes, 1)
         return jnp.sum(weights * (gaps / runs.scale) ** 2) / (runs.count - jnp.sum(runs.used))
-    together = (runs.site[:, None] == runs.site) & runs.used[:, None] & runs.used
+    together = (runs.site[:, None] == runs.site) & runs.judged[:, None] & runs.judged
     gaps = jnp.where(together, (runs.y[:, None] - runs.y) / runs.scale, 0.0)
-    within = jnp.sum(gaps**2) / (2 * jnp.maximum(jnp.sum(together) - jnp.sum(runs.used), 1))
-    known = 0.0 if runs.noise is None else jnp.mean(runs.noise, where=runs.used) / runs.scale**2
+    within = jnp.sum(gaps**2) / (2 * jnp.maximum(jnp.sum(together) - jnp.sum(runs.judged), 1))
+    known = 0.0 if runs.noise is None else jnp.mean(runs.noise, where=runs.judged) / runs.scale**2
     return jnp.maximum(within, known)
 
 
@@ -125,8 +125,9 @@ def _suspects(component: Conditioned, runs: Runs) -> Bool[Array, " N"]:
         state = weights - update * score, precision - update**2, updates.at[turn].set(update)
         return (*state, kept & ~chosen), (run, score**2, score / root)
 
+    candidates = jnp.pad(runs.measured & runs.judged, (0, runs.size - len(runs.y)))
     turns = jnp.arange(MOST_SUSPECTS + 1)
-    first = weights, precision, jnp.zeros((len(turns), len(weights))), runs.measured
+    first = weights, precision, jnp.zeros((len(turns), len(weights))), candidates
     order, squares, errors = jax.lax.scan(delete, first, turns)[1]
     degrees = jnp.sum(component.used) - runs.rank - turns - 1
     variance = (fitted.residual @ fitted.residual - jnp.cumsum(squares)) / degrees

@@ -78,7 +78,10 @@ class Exact(Module):
         return pointwise.tables(self.mixture, x, include_nugget)
 
     def checked_rows(self, count: int) -> Int[np.ndarray, " m"]:
-        return np.arange(count)
+        runs = on_host(self.runs)
+        if runs.other_levels is None:
+            return np.arange(count)
+        return np.flatnonzero(runs.judged[runs.original][:count])
 
     def leave_one_out(self, rows: Int[np.ndarray, " m"]) -> Prediction:
         return pointwise.leave_one_out(self.mixture, rows)

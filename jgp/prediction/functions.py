@@ -114,7 +114,7 @@ class Functions(Module):
 def _draw(mixture: Mixture, grid: Grid, key: PRNGKeyArray, count: int, most: int) -> _Group:
     runs, used = mixture.runs, min(count, most, len(mixture.weights))
     each, features = -(-count // used), FEATURES * -(-min(count, most, LEAST_ROUNDS) // used)
-    (rows, inputs), nodes = runs.x.shape, grid.nodes
+    rows, inputs, nodes = runs.size, runs.x.shape[1], grid.nodes
     if mixture.components.model.kernel.reach() < np.inf:
         nodes = nodes.clip(0, 1)
 
@@ -128,7 +128,9 @@ def _draw(mixture: Mixture, grid: Grid, key: PRNGKeyArray, count: int, most: int
         drift = jax.random.normal(jax.random.fold_in(keys[2], 1), (each,))
         each_input = component.model.kernel, nodes, signs
         tables = batch_map(_prior_paths, each_input, 32 * nodes.shape[1] ** 2)
-        found = path_weights(component, runs, grid.product(tables, runs.x), noise)
+        found = path_weights(
+            component, runs, runs.observe(functools.partial(grid.product, tables)), noise
+        )
         return _Group(component, own[0], tables, *found, stretch, stretch * drift)
 
     order_key, key = jax.random.split(key)
@@ -165,7 +167,7 @@ def _values(
 
     def values(group: _Group) -> Float[Array, "each m"]:
         component = group.component
-        cross = component.model.kernel.cross(runs.x, unit).T
+        cross = runs.cross(component.model.kernel, unit)
         terms = [cross, grid.product(group.tables, unit), *[bends] * bool(component.model.drift)]
         projection = component.project(cross, basis, bends)
         location, variance, scatter = component.moments(projection, unit)

@@ -50,8 +50,10 @@ def groups_left_out(
         root -= trend @ (trend.T @ root)
         latent = np.tril(fitted.upper.T) @ (fitted.residual + fitted.basis @ fitted.coefficients)
         found = (
-            leave_groups_out(root, fitted.residual, np.where(one.used, labels, -1))
+            leave_groups_out(
+                root, fitted.residual, np.where(one.used, np.resize(labels, len(latent)), -1)
+            )
             for labels in partitions
         )
         each.append([(latent, error, one.variance * variance) for error, variance in found])
-    return np.transpose(each, (2, 1, 3, 0))
+    return np.transpose(each, (2, 1, 3, 0))[:, :, : len(mixture.runs.y)]

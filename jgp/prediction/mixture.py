@@ -47,7 +47,7 @@ class Mixture(Module):
 
     def map(self, function: Callable[[Conditioned], Any], columns: int) -> Any:
         """Apply a function that makes `columns` correlation vectors to every component."""
-        rows, inputs = self.runs.x.shape
+        rows, inputs = self.runs.size, self.runs.x.shape[1]
         return batch_map(function, self.components, 8 * rows * columns * (4 + inputs))
 
     def marginals(self, location: Float[Array, "m K"], scale: Float[Array, "m K"]) -> Marginals:
@@ -77,7 +77,8 @@ class Mixture(Module):
         basis, bends = runs.basis(unit), runs.bends(unit)
 
         def moments(component: Conditioned) -> tuple[Array, ...]:
-            cross = component.model.kernel.product(prepared).T
+            kernel = component.model.kernel
+            cross = kernel.product(prepared).T if runs.slopes is None else runs.cross(kernel, unit)
             return component.moments(component.project(cross, basis, bends), unit)
 
         location, variance, noise = (table.T for table in self.map(moments, len(x)))
@@ -111,18 +112,17 @@ class Mixture(Module):
     def moments_left_out(self) -> tuple[Table, ...]:
         """As `moments`, at each of the N rows given the others; and its −log density.
 
-        With Q = R⁻¹ − R⁻¹F(FᵀR⁻¹F)⁻¹FᵀR⁻¹ the error is (Qz)ᵢ/Qᵢᵢ and its variance σ²/Qᵢᵢ. The noise
-        is that of one run, with any that is known.
+        The noise is that of one run, with any that is known.
         """
         runs, student = self.runs, Student.of(self.student.degrees - 1)
 
         def leave_out(component: Conditioned) -> tuple[Array, ...]:
             fitted, link = component.factorisation, component.link
             latent, nugget, sizes, _ = rows_of(component.model, runs)
-            precision = fitted.precision_diagonal()
-            error = fitted.precision_parts()[1] / precision
-            squares = jnp.maximum(fitted.residual @ fitted.residual - error**2 * precision, 0.0)
-            left_out = 1 - jnp.sum(component.used & runs.censored)
+            error, precision, lost = fitted.left_out(len(runs.y))
+            squares = jnp.maximum(fitted.residual @ fitted.residual - lost, 0.0)
+            seen = component.used.reshape(-1, len(runs.y))
+            left_out = 1 + seen[1:].sum(axis=0) - jnp.sum(seen[0] & runs.censored)
             variance, _ = variance_and_degrees(component.model, runs, squares, left_out)
             scale, noise = safe_root(variance / precision), variance * nugget
             if runs.noise is not None:
@@ -130,7 +130,7 @@ class Mixture(Module):
             log_density = student.log_density(error / scale) - jnp.log(scale)
             log_loss = jnp.where(scale > 0, -log_density - link.log_slope(runs.y), 0.0)
             found = latent - error, jnp.maximum(scale**2 - noise / sizes, 0.0), noise, log_loss
-            if runs.limits is None:
+            if runs.limits is None or runs.slopes is not None:
                 return found
             return jax.lax.cond(
                 jnp.any(runs.censored),

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jgp.model.links import Link
 from jgp.prediction.marginals import Marginals, safe_root
 from jgp.prediction.mixture import Mixture, Table
 from jgp.runtime.batching import chunk_size, member
@@ -105,6 +106,18 @@ class Prediction(Portable):
         return spread_rows(answer, (self.rows, *columns), self.chunk, "Predicting")
 
 
+class Merged(Prediction):
+    """Several predictions at the same points, of which each point takes one."""
+
+    @classmethod
+    def of(cls, parts: tuple[Prediction, ...], which: Int[np.ndarray, " m"]) -> "Merged":
+        return cls(parts, which, _from_components, 0)
+
+    def _each(self, query: Callable[..., Array], *columns: Vector) -> Array:
+        answers = [part._each(query, *columns) for part in self.shared]
+        return library_for(answers).stack(answers)[self.rows, np.arange(len(self))]
+
+
 def predict(mixture: Mixture, x: Float[Array, "m d"], include_nugget: bool) -> Prediction:
     """The prediction at checked points. Its usual queries compile while it does."""
 
@@ -140,8 +153,10 @@ def _medians(mixture: Mixture, x: Float[Array, "m d"]) -> Table:
     return mixture.map(lambda one: one.median(mixture.runs, unit), len(x)).T
 
 
-def of_tables(mixture: Mixture, location: Table, scale: Table) -> Prediction:
-    shared = on_host(mixture.weights)[None], mixture.components.link, mixture.student
+def of_tables(
+    mixture: Mixture, location: Table, scale: Table, link: Link | None = None
+) -> Prediction:
+    shared = on_host(mixture.weights)[None], link or mixture.components.link, mixture.student
     return Prediction(shared, (location, scale), _from_components, _query_chunk(mixture))
 
 
@@ -186,7 +201,7 @@ _both_cold, _both_wide = cold_jit(_both), wide_jit(_both)
 
 
 def _chunk(mixture: Mixture) -> int:
-    rows, inputs = mixture.runs.x.shape
+    rows, inputs = mixture.runs.size, mixture.runs.x.shape[1]
     in_cache = 2 ** max(8, (2**15 // rows).bit_length())
     return chunk_size(in_cache, 8 * rows * (4 + inputs) * len(mixture.weights))
 

@@ -5,6 +5,7 @@ on the runs and on further sites. The kernels are then held as tables, so any ke
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,12 +14,14 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
+from jgp.inputs.kinds import fidelity_in
 from jgp.kernels import Factor
 from jgp.model.conditioning import Conditioned
 from jgp.model.links import Link
 from jgp.model.runs import Runs
 from jgp.prediction import pointwise
 from jgp.prediction.grid import Grid
+from jgp.prediction.paths import factor_tables
 from jgp.prediction.predictor import Predictor
 from jgp.runtime.batching import chunk_size, map_rows, member
 from jgp.runtime.compiling import cold_jit, hot_jit, wide_jit
@@ -48,6 +51,8 @@ class Surface(Module):
 
     def at(self, x: Float[Array, "m d"]) -> Float[Array, " m"]:
         """At a few points, in the user's units. Pure."""
+        if found := fidelity_in(self.runs.domain.kinds):  # An exported function has no checks.
+            x = jnp.where(np.arange(x.shape[1]) == found[0], found[1]._number, x)
         unit = self.runs.domain.to_unit(x)
         latent = self.grid.product(self.tables, unit) @ self.weights
         return self.link.clip(self.link.inverse(latent + self.runs.basis(unit) @ self.coefficients))
@@ -64,7 +69,7 @@ def evaluate(surface: Surface, x: Float[Array, "m d"]) -> Float[Array, " m"]:
 def fit_surface(predictor: Predictor, x: Points) -> Surface:
     """The smallest that is within the tolerance, given `POINTS` that follow the inputs' measure."""
     mixture = on_host(predictor.mixture)
-    runs, rows = mixture.runs, len(mixture.runs.y)
+    runs, rows = mixture.runs, mixture.runs.size
     x = _among_runs(runs, x[: min(POINTS, max(2048, 24 * rows))])
     prediction = predictor.predict(x, False)
     target = _Target.of(runs, x, prediction.mean, _spread(prediction.interval(0.68)))
@@ -122,7 +127,7 @@ def _is_near(count: int) -> np.ndarray:
 
 def _among_runs(runs: Runs, x: Points) -> Points:
     """With every third point on a line between two runs, which may fill but a part of the box."""
-    random, sites = np.random.default_rng(0), np.asarray(runs.x)[runs.used]
+    random, sites = np.random.default_rng(0), np.asarray(runs.x)[runs.judged]
     first, second = (random.choice(sites, len(x)) for _ in range(2))
     between = first + random.random((len(x), 1)) ** 2 * (second - first)
     return np.where(_is_near(len(x))[:, None], runs.domain.from_unit(between), x)  # type: ignore[return-value]
@@ -132,7 +137,7 @@ def _corrected(plain: Surface, component: Conditioned, target: _Target, sites: i
     """By Gauss–Newton steps, under the process's own prior on the correction."""
     runs, kernel, rows = plain.runs, component.model.kernel, len(plain.weights)
     unit = np.asarray(runs.domain.to_unit(target.x))
-    shared = np.flatnonzero(component.used)
+    shared = np.flatnonzero(component.used[: len(runs.y)])
     shared = shared[:: -(-2 * len(shared) // sites)]
     further = np.random.default_rng(0).permutation(unit)[: sites - min(rows, sites // 2)]
     tables = np.dstack([plain.tables, _tabulate(kernel, plain.grid.nodes, further)])
@@ -162,17 +167,13 @@ def _corrected(plain: Surface, component: Conditioned, target: _Target, sites: i
 
 @hot_jit
 def _surface_of(component: Conditioned, runs: Runs, grid: Grid) -> Surface:
-    tables, trend = _tabulate(component.model.kernel, grid.nodes, runs.x), component.factorisation
+    tables = runs.observe_factors(
+        functools.partial(factor_tables, component.model.kernel, grid.nodes)
+    )
+    trend = component.factorisation
     return Surface(
         runs, component.link, trend.coefficients, grid, tables, component.kriging_weights
     )
-
-
-@hot_jit
-def _tabulate(
-    kernel: Factor, nodes: Float[Array, "d q"], sites: Float[Array, "R d"]
-) -> Float[Array, "d q R"]:
-    return jax.vmap(lambda factor, own, at: factor.value(own[:, None], at))(kernel, nodes, sites.T)
 
 
 @cold_jit
@@ -192,4 +193,4 @@ def _blocks(surface: Surface, x: Float[Array, "m d"], block: int) -> Float[Array
 
 _in_blocks = wide_jit(_blocks, static=("block",))
 _product, _cross = wide_jit(Grid.product), hot_jit(Factor.cross)
-_basis = cold_jit(Runs.basis)
+_basis, _tabulate = cold_jit(Runs.basis), hot_jit(factor_tables)

@@ -26,7 +26,7 @@ CLASSES |= {
     f"inputs.{cls.__name__}": cls
     for cls in (kinds.Range, kinds.Log, kinds.Integer, kinds.Category, kinds.Distribution)
 }
-CLASSES["inputs.PlacedCategory"] = kinds.PlacedCategory
+CLASSES |= {f"inputs.{cls.__name__}": cls for cls in (kinds.PlacedCategory, kinds.Fidelity)}
 
 _NAMES = {cls: name for name, cls in CLASSES.items()}
 MOST_LISTED = 100_000  # numbers of an array as text. More are packed as bytes.

@@ -19,6 +19,9 @@ from jgp.inputs.description import (
     read_points,
     write_points,
 )
+from jgp.inputs.gradients import Gradients, read_gradients
+from jgp.inputs.kinds import fidelity_in
+from jgp.inputs.region import numbered
 from jgp.kernels import Factor
 from jgp.runtime.batching import map_rows
 from jgp.runtime.checks import as_bounds, as_count
@@ -46,7 +49,10 @@ class _Designed(Source):
     names: Names = None
 
     def __post_init__(self) -> None:
-        if not callable(self.design):
+        if self._is_by_level:
+            if self.permute:
+                raise InputError("permute cannot go with a Fidelity.")
+        elif not callable(self.design):
             self.design = self._count_or_points(self.design, "design", least=2)
         self.test = self._count_or_points(self.test, "test", least=1)
 
@@ -64,6 +70,13 @@ class _Designed(Source):
         if self.kinds is not None:
             base = probabilities_of(self.kinds, base, "the design", self.names)
         return self._carried(jgp.design.permute_columns(base, self._cube, key=seed_from(random)))
+
+    @property
+    def _is_by_level(self) -> bool:
+        found = fidelity_in(self.kinds)
+        return bool(
+            found and isinstance(self.design, Mapping) and set(self.design) <= set(found[1].levels)
+        )
 
     @property
     def _cube(self) -> Any:
@@ -84,6 +97,11 @@ class _Designed(Source):
             return self._carried(
                 jgp.design.latin_hypercube(self.design, self._cube, key, progress=False)
             )
+        if self._is_by_level:
+            design = jgp.design.latin_hypercube(
+                self.design, self.kinds, seed_from(random), progress=False
+            )
+            return self._read(design, "the design")
         if callable(self.design):
             return self._read(self.design(seed_from(random)), "the design")
         return self.design
@@ -97,6 +115,7 @@ class _Designed(Source):
 
     def _sized(self, name: str) -> str:
         size = len(self.design) if isinstance(self.design, np.ndarray) else self.design
+        size = "+".join(map(str, self.design.values())) if self._is_by_level else size
         return name if callable(size) else f"{name}-{size}"
 
 
@@ -107,12 +126,14 @@ class Simulations(_Designed):
     Attributes:
         function: maps (m, d) points to (m,) outputs.
         design: a number of runs, for a fresh maximin Latin hypercube in each replicate; a function
-            from an integer key to a design; or one fixed design.
+            from an integer key to a design; or one fixed design. With a `Fidelity`, a dict gives
+            each level its number of runs.
         test: a number of uniformly random points, or the points.
         bounds: as `jgp.fit` takes them. The default is `function.bounds`. If they have names, the
             function gets a dict of columns.
         permute: make the design once, and permute its columns in each replicate.
         allow_failed: take NaN for a failed run. Fits learn from those, and scores leave them out.
+        gradients: maps the same points to the (m, d) derivatives, which every `Fit` then gets.
     """
 
     function: Callable[[Points], ArrayLike]
@@ -122,6 +143,7 @@ class Simulations(_Designed):
     bounds: Any = None
     permute: bool = False
     allow_failed: bool = False
+    gradients: Callable[[Points], Gradients] | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.bounds, Mapping) or is_described(self.bounds):
@@ -144,10 +166,19 @@ class Simulations(_Designed):
         x = self._sites(base, random)
         return Replicate(x, self._evaluate(x, "the design"), x_test, y_test, self.bounds)
 
+    def _gradients_at(self, drawn: Replicate) -> Points | None:
+        if self.gradients is None:
+            return None
+        x, names = drawn.x, self.names or numbered(len(self.bounds))
+        return np.asarray(read_gradients(self.gradients(self._written(x)), len(x), names, ["y"]))[
+            :, 0
+        ]
+
+    def _written(self, x: Points) -> Points:
+        return x.copy() if self.kinds is None else write_points(x, self.kinds, self.names)
+
     def _evaluate(self, x: Points, place: str) -> Values:
-        y = self.function(
-            x.copy() if self.kinds is None else write_points(x, self.kinds, self.names)
-        )
+        y = self.function(self._written(x))
         return as_outputs(y, len(x), f"The function's output on {place}", self.allow_failed)
 
 

@@ -25,7 +25,7 @@ from jgp.runtime.batching import member, pad_rows
 from jgp.runtime.checks import as_count, as_floats
 from jgp.runtime.errors import FitError, InputError
 from jgp.study.metrics import Forecast, integral_scores, normal_forecast, prediction_scores
-from jgp.study.sources import Integrals, Replicate, Source, as_outputs, name_of
+from jgp.study.sources import Integrals, Points, Replicate, Source, as_outputs, name_of
 from jgp.study.step import Record, Step
 from jgp.study.table import Row
 from jgp.study.workers import Hardware
@@ -39,6 +39,7 @@ class Trial(NamedTuple):
     drawn: Any
     kinds: Kinds | None = None
     allow_failed: bool = False
+    gradients: Points | None = None
 
 
 class Method:
@@ -131,9 +132,11 @@ class Fit(Method):
         return self.step.batch_size(self._padded(trial.drawn), count, hardware)
 
     def score(self, trials: list[Trial], level: float, size: int, memory: int) -> list[Row]:
-        members = [
-            (self._padded(trial.drawn), trial.key, level, len(trial.drawn.y)) for trial in trials
-        ]
+        members = []
+        for trial in trials:
+            padded = self._padded(trial.drawn)
+            slopes = None if trial.gradients is None else pad_rows(trial.gradients, len(padded.y))
+            members.append((padded, trial.key, level, len(trial.drawn.y), slopes))
         step = replace(self.step, kinds=trials[0].kinds, allow_failed=trials[0].allow_failed)
         outcomes, seconds = step.run(members, size, memory)
         return [

@@ -55,6 +55,9 @@ class Source:
         """One `Replicate`, as a function of these arguments alone."""
         raise NotImplementedError
 
+    def _gradients_at(self, drawn: Replicate) -> Points | None:
+        return None
+
 
 @dataclass(eq=False)
 class Noisy(Source):
@@ -89,6 +92,9 @@ class Noisy(Source):
 
     def share(self, random: Generator) -> Any:
         return self.source.share(random)
+
+    def _gradients_at(self, drawn: Replicate) -> Points | None:
+        return self.source._gradients_at(drawn)
 
     def draw(self, shared: Any, random: Generator, repeat: int) -> Replicate:
         def add_noise(y: Values) -> Values:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float
 
 from jgp.emulator.defaults import tailored
 from jgp.emulator.emulator import Emulator
@@ -51,11 +52,27 @@ class Step:
     allow_failed: bool = False
     selection: int = 2  # in a ledger, the version of the rule that chooses among models
 
-    def __call__(self, replicate: Replicate, key: Any, level: Any, padding: Any = None) -> tuple:
+    def __call__(
+        self,
+        replicate: Replicate,
+        key: Any,
+        level: Any,
+        padding: Any = None,
+        gradients: Float[Array, "n d"] | None = None,
+    ) -> tuple:
         """The runs from row `padding` on are there only to fill the shape."""
         x, y, x_test, y_test, bounds = map(jnp.asarray, replicate)
         model = tailored(self.model, self.kinds, self.limits)
-        origin = Origin(model, x, y, bounds, as_noise(self.noise_variance, None), None, padding)
+        origin = Origin(
+            model,
+            x,
+            y,
+            bounds,
+            as_noise(self.noise_variance, None),
+            None,
+            padding,
+            gradients=gradients,
+        )
         options = Options(None, self.inference, self.components, None, None, None, *self._stated)
         emulator = Emulator._of(infer(origin, options, as_key(key), None, False))
         prediction = emulator.predict(x_test)

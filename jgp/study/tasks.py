@@ -43,7 +43,8 @@ class Stream:
         name = int.from_bytes(hashlib.sha256(self.name.encode()).digest()[:16])
         random = self._random(1, name, repeat)
         key, drawn = seed_from(random), self.source.draw(shared, random, repeat)
-        return Trial(repeat, key, drawn, self.source.kinds, self.source.allow_failed)
+        stated = self.source.kinds, self.source.allow_failed
+        return Trial(repeat, key, drawn, *stated, self.source._gradients_at(drawn))
 
     def _random(self, *identity: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.key, spawn_key=identity))

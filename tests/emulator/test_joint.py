@@ -188,3 +188,36 @@ def test_a_design_that_does_not_show_the_box_is_named():
     x = np.tile(np.linspace(0, 1, len(X)), (2, 1)).T
     with pytest.warns(jgp.JgpWarning, match="moved together"):
         assert "moved together" in repr(fit(curve(x), x))
+
+
+def test_it_has_a_verdict_a_report_and_slices():
+    from matplotlib.figure import Figure
+
+    assert "Trust   Good" in str(curves())
+    assert "of the variance" in str(curves())
+    ax = jgp.plot.slice_along(curves(), 0, [0.5, 0.5], output="y9", ax=Figure().subplots())
+    along, heights = ax.lines[0].get_data()
+    assert_allclose(heights, curve(np.column_stack([along, 0 * along + 0.5]))[:, 8], atol=0.03)
+    page = jgp.plot.report(curves(), sensitivity=curves().sensitivity(count=8), figure=Figure())
+    assert len(page.axes) == 5
+
+
+def test_cross_validation_refits_and_noise_is_measured():
+    folded = curves().cross_validate(4)
+    assert curves().validate().normalised_rmse < folded.normalised_rmse < 0.2
+    noisy = fit(
+        Y + 0.05 * np.random.default_rng(0).normal(size=Y.shape),
+        model=jgp.Model(jgp.kernels.SquaredExponential(), nugget=jgp.priors.LogNormal(-6.0, 3.0)),
+    )
+    assert np.median(noisy.noise_std(NEW)) == pytest.approx(0.05, rel=0.4)
+
+
+def test_integrals_keep_to_the_limits():
+    def cut(x):
+        return np.maximum(curve(x), 0)
+
+    emulator = fit(cut(X), limits=(0, None))
+    points = np.random.default_rng(0).random((4096, 2))
+    means = [one.mean for one in emulator.integrate().values()]
+    assert_allclose(means, emulator.predict(points).mean.mean(axis=0), atol=0.01)
+    assert min(one.interval()[0] for one in emulator.integrate().values()) >= 0
