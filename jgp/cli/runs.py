@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 import jgp
+from jgp.cli.cautions import about_inputs, about_runs
 from jgp.cli.gradients import derivative_columns
 from jgp.cli.loading import column_list, filtered, kinds_of, named_columns, open_table
 from jgp.cli.ranges import open_ranges
@@ -19,7 +20,6 @@ from jgp.cli.tables.failures import failed_outputs
 from jgp.cli.tables.names import listed
 from jgp.cli.tables.roles import reason_to_leave_out
 from jgp.cli.tables.summaries import find_summaries
-from jgp.cli.warnings import about_inputs, about_runs
 from jgp.runtime.cells import is_number
 from jgp.runtime.errors import InputError
 

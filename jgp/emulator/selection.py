@@ -102,18 +102,11 @@ def comparisons(record: Record, names: tuple[str, ...]) -> tuple[Comparison, ...
 
 def _compared(search: _Search, trial: Trial) -> _Search:
     """With the better of the trial and the best so far."""
-    library, best, used = (
-        library_for(trial),
-        search.best or trial,
-        on_host(trial.predictor.mixture.runs).judged,
-    )
-    own, others = (
-        library.nan_to_num(one.check.scores, nan=1e9, posinf=1e9) for one in (trial, best)
-    )
-    score, gain = own.mean(where=used), (others - own).mean(where=used)
-    error = (
-        (search.fits > 0) * (others - own).std(where=used) / library.maximum(used.sum(), 1) ** 0.5
-    )
+    library, best = library_for(trial), search.best or trial
+    used = on_host(trial.predictor.mixture.runs).judged
+    own, others = (used * library.fmin(one.check.scores, 1e9) for one in (trial, best))  # or NaN
+    score, gain = own.sum() / used.sum(), (others - own).sum() / used.sum()
+    error = (search.fits > 0) * library.linalg.norm(used * (others - own - gain)) / used.sum()
     # The extremes of a symmetric design tie too, but nothing there is cut off.
     limits = on_host([one.posterior.runs.limits for one in (trial, best)])
     is_borne_out = trial.check.cut_off | library.all(limits[0] == limits[1])

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jgp.inference import probing
@@ -20,6 +21,7 @@ from jgp.inference.descent import Descent, begin, settle
 from jgp.inference.diagnostics import Diagnostics, Status
 from jgp.inference.mcmc import MCMC, rescue, watched
 from jgp.inference.mode import Mode, scatter
+from jgp.inference.probing import Probed
 from jgp.inference.sampler import Point
 from jgp.inference.transport import fit_metric
 from jgp.model.posterior import Position, Posterior, Scalar
@@ -27,7 +29,7 @@ from jgp.runtime.batching import batch_map, holds_all, select
 from jgp.runtime.checks import as_count
 from jgp.runtime.compiling import cold_jit, hot_jit
 from jgp.runtime.errors import InputError
-from jgp.runtime.loops import iterate
+from jgp.runtime.loops import iterate, when
 from jgp.runtime.precision import detach, on_host
 from jgp.runtime.spreading import in_one_call, spread
 
@@ -86,7 +88,10 @@ class ShortChains(Inference):
         def one_round(state: _State) -> _State:
             lay_out = in_one_call if fixed.bytes_each <= SMALL_BYTES else spread
             moved = lay_out(_advance, (fixed, state.plan), state.chains, fixed.bytes_each)
-            return _review(fixed, state._replace(chains=moved), tolerance, self.max_doublings)
+            blank = Probed(*np.zeros((2, chains, KEPT, probing.PROBES)))
+            is_judged = on_host(state.plan.doublings) >= 0
+            probed = when(is_judged, lambda: _probe(fixed, moved.drawn.position), blank)
+            return _review(state._replace(chains=moved), probed, tolerance, self.max_doublings)
 
         state = _begin(fixed, key, detach(starts), chains)
         state = iterate(
@@ -225,14 +230,18 @@ def _accept(chain: _Chain, trial: Point, momentum: Position) -> tuple[_Chain, Sc
 
 
 @hot_jit
-def _review(posterior: Posterior, state: _State, tolerance: float, max_doublings: int) -> _State:
+def _probe(posterior: Posterior, positions: Float[Array, "chains KEPT p"]) -> Probed:
+    probe = functools.partial(probing.probe, posterior)
+    flat = batch_map(probe, jnp.concatenate(positions), posterior.bytes_each)
+    return jax.tree.map(lambda leaf: leaf.reshape(len(positions), KEPT, -1), flat)
+
+
+@cold_jit
+def _review(state: _State, probed: Probed, tolerance: float, max_doublings: int) -> _State:
     """Judge a round, if it sampled, and plan the next."""
     plan, chains = state.plan, state.chains
 
     def judged() -> _State:
-        probe = functools.partial(probing.probe, posterior)
-        flat = batch_map(probe, jnp.concatenate(chains.drawn.position), posterior.bytes_each)
-        probed = jax.tree.map(lambda leaf: leaf.reshape(len(chains.lane), KEPT, -1), flat)
         error = probing.monte_carlo_error(probed)
         running = (error > tolerance) & (plan.doublings < max_doublings)
         ranking = probing.ranking(probed, len(state.ranking))

@@ -119,7 +119,8 @@ def _ready(program: Program) -> Callable[..., Any]:
 def _rehearse(work: Callable[[], Any], own: Any) -> None:
     token = rehearsing.set(True)
     try:
-        with contextlib.suppress(Exception):  # The real call raises it again, if it is real.
+        # The real call raises an error again, if it is real.
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
             if cache.describe(own):
                 work()
     finally:

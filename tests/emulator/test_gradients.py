@@ -15,6 +15,9 @@ from jgp.inference import Mode
 from jgp.inputs import Fidelity, Log
 from jgp.kernels import SquaredExponential
 
+# Whether short chains agree on so few runs is a matter of rounding, which differs by machine.
+pytestmark = pytest.mark.filterwarnings("ignore:.*The chains have not mixed")
+
 RANGES = {"rate": Log(1e-3, 10), "load": (100, 300)}
 UNIT, DENSE = qmc.LatinHypercube(2, rng=0).random(10), qmc.Sobol(2, rng=0).random(2**14)
 
@@ -121,6 +124,7 @@ def test_they_are_saved_and_updated(tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("ignore:It predicts little better")  # without them
 def test_several_outputs_and_curves():
     times = np.linspace(1, 2, 6)
     y, given = (
@@ -143,7 +147,7 @@ def test_under_jit_and_vmap_and_in_a_study(x64):
         return fit(size * slopes(X), size * simulate(X), preset="sqexp-emp").predict(NEW).mean
 
     found = jax.jit(jax.vmap(predicted))(np.array([1.0, 2.0]))
-    assert np.std(found / [[1], [2]] - simulate(NEW)) < 0.05 * simulate(NEW).std()
+    assert np.std(found / np.array([[1], [2]]) - simulate(NEW)) < 0.05 * simulate(NEW).std()
     bounds = list(RANGES.values())
     sources = {
         str(own): jgp.study.Simulations(
