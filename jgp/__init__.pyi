@@ -20,6 +20,7 @@ from .calibration.calibrating import calibrate as calibrate
 from .calibration.result import Calibration as Calibration
 from .emulator.emulator import Emulator as Emulator
 from .emulator.fit import fit as fit
+from .emulator.fit import fit_many as fit_many
 from .emulator.joint import JointEmulator as JointEmulator
 from .emulator.paths import Paths as Paths
 from .emulator.predictions import Predictions as Predictions

@@ -1,3 +1,4 @@
+from .batched import latin_hypercubes as latin_hypercubes
 from .criteria import IMSPE as IMSPE
 from .criteria import AOptimality as AOptimality
 from .criteria import Criterion as Criterion

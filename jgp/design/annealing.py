@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jgp.design.box import Design
+from jgp.design.regular import unit_sobol
 from jgp.runtime.loops import progress_bar
 
 Moving = Float[np.ndarray, "m others"]
@@ -83,15 +84,10 @@ def anneal(
     if count == 1 or inputs == 1:
         return design
     x = np.vstack([design, existing])
-    if sweeps is None:
-        work = 4 * design.size * len(x) * (1 + energy.cost * inputs)
-        sweeps = int(np.clip(MOST_WORK / work, 1, min(SWEEPS, 40 + 2 * count)))
-    # Swaps of one step do not see one another, which matters more when there are few inputs.
-    swaps = max(1, min(count * min(inputs, 8) // 32, PAIRS_AT_ONCE // len(x)))
-    steps = sweeps * design.size // swaps
-    spacing = len(x) ** (1 - 1 / inputs)  # between neighbours, in strata, up to a constant
-    temperatures = np.geomspace(energy.hot, energy.cold, steps) / spacing
-    temperatures[-steps // 20 :] = 0.0
+    if sweeps is None and _work(count, len(x), inputs, energy) > MOST_WORK:
+        return _ordered_by_sobol(design, random)
+    swaps, temperatures = schedule(count, len(x), inputs, energy, sweeps)
+    steps = len(temperatures)
     # Near levels are swapped most often, since a good design survives few other swaps.
     strides = ((count / 2 + 1) ** random.random(steps)).astype(int)
     others = [np.delete(np.arange(inputs), column) for column in range(inputs)]
@@ -104,6 +100,32 @@ def anneal(
             accepted = pairs[:, after < before * np.exp(slack)]
             column[accepted] = column[accepted[::-1]]
     return x[:count]
+
+
+def schedule(
+    count: int, rows: int, inputs: int, energy: Energy, sweeps: int | None
+) -> tuple[int, Float[np.ndarray, " steps"]]:
+    """The swaps of one step, and each step's temperature, for `count` new runs among the `rows`."""
+    if sweeps is None:
+        affordable = MOST_WORK / _work(count, rows, inputs, energy)
+        sweeps = int(np.clip(affordable, 1, min(SWEEPS, 40 + 2 * count)))
+    # Swaps of one step do not see one another, which matters more when there are few inputs.
+    swaps = max(1, min(count * min(inputs, 8) // 32, PAIRS_AT_ONCE // rows))
+    steps = sweeps * count * inputs // swaps
+    spacing = rows ** (1 - 1 / inputs)  # between neighbours, in strata, up to a constant
+    temperatures = np.geomspace(energy.hot, energy.cold, steps) / spacing
+    temperatures[-steps // 20 :] = 0.0
+    return swaps, temperatures
+
+
+def _work(count: int, rows: int, inputs: int, energy: Energy) -> float:
+    return 4 * count * inputs * rows * (1 + energy.cost * inputs)
+
+
+def _ordered_by_sobol(design: Design, random: np.random.Generator) -> Design:
+    """For a design too large for even one sweep: its strata, ranked as Sobol' points are."""
+    points = unit_sobol(len(design), design.shape[1], random)
+    return np.take_along_axis(np.sort(design, axis=0), points.argsort(axis=0).argsort(axis=0), 0)
 
 
 def _disjoint(count: int, stride: int, most: int, random: np.random.Generator) -> np.ndarray:

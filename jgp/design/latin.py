@@ -36,7 +36,8 @@ def latin_hypercube(
             the middle of their strata. `"random"` puts them anywhere in them, in any order.
         existing: m runs already chosen. The new ones keep away from them, and take strata that
             they leave empty among m + n.
-        sweeps: the length of the search. The default is at most 200.
+        sweeps: the length of the search. The default is at most 200. With many thousands of runs
+            there is by default no search, and the strata follow the order of Sobol' points.
         progress: show a bar. By default, only on a terminal.
     """
     box = as_bounds(bounds)

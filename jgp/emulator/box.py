@@ -43,7 +43,7 @@ def as_groups(groups: ArrayLike | None, count: int) -> Int[np.ndarray, " n"] | N
 def widened(fits: Sequence[Fitted]) -> list[Fitted]:
     """Each with a discrepancy, if its model drifts and its design leaves the box untested.
 
-    The fits have the same x. Under a transformation the design cannot be read, and none is added.
+    Under a transformation the design cannot be read, and none is added.
     """
     known: dict[bytes, Gaps | None] = {}
 
@@ -51,7 +51,11 @@ def widened(fits: Sequence[Fitted]) -> list[Fitted]:
         if not fitted.model.drift or is_traced(fitted) or fitted.diagnostics.status & FATAL:
             return fitted
         domain = fitted._inputs.domain
-        if (key := domain.bounds.tobytes() + domain.active.tobytes()) not in known:
+        if (
+            key := domain.bounds.tobytes()
+            + domain.active.tobytes()
+            + np.asarray(fitted.x).tobytes()
+        ) not in known:
             known[key] = _gaps(fitted)
         if (gaps := known[key]) is None or not gaps.is_untested:
             return fitted

@@ -86,7 +86,9 @@ def decompose(
                 for at, one in enumerate(origins)
             ]
         each = [options] * len(origins), key, [None] * len(origins)
-        fitted = infer_several(origins, *each, False, known, quiet=True)  # The whole is judged.
+        fitted = infer_several(
+            origins, *each, False, known=known, quiet=True
+        )  # The whole is judged.
         bar.update(len(fitted))
         return fitted
 

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,8 @@ from jgp.runtime.errors import InputError
 from jgp.runtime.precision import is_traced, library_for, on_host
 
 Limits = tuple[float, float]
+_Pair: TypeAlias = Sequence[float | None] | None
+StatedLimits: TypeAlias = _Pair | Sequence[_Pair] | Mapping[str, _Pair]
 
 _NOISE = LogNormal(-7.0, 4.0)
 # Whether a run fails is a step, and may be a matter of chance.

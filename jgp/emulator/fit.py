@@ -1,16 +1,16 @@
-"""The two ways to get an emulator: fitting it, and loading it."""
+"""The ways to get an emulator: fitting it, and loading it."""
 
 import dataclasses
 import os
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jgp.emulator.box import as_groups
 from jgp.emulator.decomposing import Outputs
-from jgp.emulator.defaults import as_limits, tailored, with_noise
+from jgp.emulator.defaults import StatedLimits, as_limits, tailored, with_noise
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fitted import Fitted, Options, Origin
 from jgp.emulator.fitting import as_noise, infer, infer_several, reported, split_outputs
@@ -23,13 +23,13 @@ from jgp.inputs import Category
 from jgp.inputs.description import as_kinds
 from jgp.inputs.gradients import Gradients, read_gradients
 from jgp.inputs.guessing import hints, read_inputs
-from jgp.inputs.region import Region, numbered, without_conditions
+from jgp.inputs.region import Ranges, Region, numbered, without_conditions
 from jgp.inputs.times import counted_bounds, counted_points, units_of
 from jgp.model.model import Model
 from jgp.model.posterior import MOST_ROWS
 from jgp.model.preparation import as_runs, require_few_inputs
 from jgp.runtime.checks import KeyLike, as_count, as_floats, as_key
-from jgp.runtime.errors import InputError, warn
+from jgp.runtime.errors import InputError, labelled, warn
 from jgp.runtime.names import Names, OutputNames, names_of, parameters_by_input, values_of
 from jgp.runtime.precision import in_float64, is_traced, noting_derivatives
 from jgp.storage.emulators import Record, read
@@ -43,7 +43,7 @@ def fit(
     x: ArrayLike,
     y: ArrayLike,
     preset: str | None = None,
-    bounds: Any = None,
+    bounds: Ranges | Region | None = None,
     key: KeyLike = 0,
     *,
     model: Model | None = None,
@@ -53,7 +53,7 @@ def fit(
     components: int | None = None,
     capacity: int | None = None,
     progress: bool | None = None,
-    limits: Any = None,
+    limits: StatedLimits = None,
     allow_failed: bool = False,
     joint: bool = False,
     groups: ArrayLike | None = None,
@@ -96,86 +96,177 @@ def fit(
         gradients: the derivative of y in each input, in their own units, with NaN where it is
             unknown. It has shape (runs, inputs), or (runs, outputs, inputs), or goes by name.
     """
-    is_free = preset is None and inference is None
-    is_usual = preset in (None, "auto") and model is None
-    given, (preset, model, inference) = inference, choose_method(preset, model, inference)
-    bounds, conditions = without_conditions(bounds)
-    input_names, output_names = names_of(x) or _names_in(bounds, x), names_of(y)
-    units = units_of(x, input_names)
-    x, bounds = (
-        counted_points(x, "x", input_names, units),
-        counted_bounds(bounds, input_names, units),
+    method = _Method(preset, model, inference, components, capacity, noise, allow_failed)
+    origin, options, outputs = _checked(
+        x, y, bounds, noise_variance, groups, gradients, method, joint
     )
-    points, box, kinds = read_inputs(x, bounds, input_names)
-    outputs, known = as_floats(values_of(y, "y"), "y"), as_noise(noise_variance, output_names)
-    model = with_noise(parameters_by_input(model, input_names), noise, known is not None)
-    if preset == "auto":
-        require_few_inputs(points.shape[1])
-    elif is_free and len(points) > MOST_ROWS:
-        inference = Vecchia()
-    for hint in hints(x, points, kinds, input_names) if model.self_check else ():
-        warn(hint)
-
-    if conditions and not is_traced(points, box):
-        _check_region(Region._of(kinds or as_kinds(box), input_names, conditions), points)
-
-    components = choose_components(components, inference)
-    capacity = None if capacity is None else as_count(capacity, "capacity")
-    labels = as_groups(groups, len(points))
-    has_text = any(isinstance(kind, Category) for kind in kinds or ()) and bounds is None
-    by_name = bool(input_names) and (isinstance(bounds, Mapping) or has_text)
-    stated: Any = (
-        bool(allow_failed),
-        by_name,
-        units,
-        conditions,
-        None if noise is None else bool(noise),
-    )
-    slopes = None
-    if gradients is not None:
-        count = outputs.shape[1] if outputs.ndim > 1 else 1
-        each = OutputNames(output_names or (("y",) if count == 1 else None), count)
-        slopes = read_gradients(
-            gradients, len(points), input_names or numbered(points.shape[1]), each
-        )
     if joint:
         if starts is not None:
             raise InputError("starts belong to one output's parameters, and cannot go with joint.")
-        if is_usual:
-            model, usual = for_components(len(points), points.shape[1])
-            inference, components = given or usual, min(components, 8 if len(points) <= 1024 else 1)
-        whole = _as_outputs(outputs, len(points), noise_variance, output_names, limits)
-        whole = dataclasses.replace(whole, gradients=slopes)
-        runs = as_runs(points, np.zeros(len(points)), None, True)
-        origin = Origin(tailored(model, kinds), *runs, box, None, groups=labels)
-        method: Any = preset, inference, components, capacity, input_names, None, kinds, None
-        return fit_jointly(origin, Options(*method, *stated), whole, as_key(key), progress)
-
-    several = outputs.ndim == 2 and outputs.shape[1] > 1
-    if several and len(outputs) == len(points) and outputs.shape[1] >= MANY_OUTPUTS:
+        origin = dataclasses.replace(origin, model=tailored(origin.model, options.kinds))
+        return fit_jointly(
+            origin, options, _together(outputs, len(origin.x), limits), as_key(key), progress
+        )
+    origins, each = _apart(origin, options, outputs, limits)
+    if len(origins) == 1:
+        return _front(reported([infer(origins[0], each[0], as_key(key), starts, progress)]))
+    if len(origins) >= MANY_OUTPUTS:
         warn(
-            _cost_of_separate_fits(len(points), points.shape[1], outputs.shape[1], preset == "auto")
+            _cost_of_separate_fits(
+                len(origin.x), origin.x.shape[1], len(origins), options.preset == "auto"
+            )
         )
-    if several and len(outputs) == len(points):
-        names: Any = output_names or tuple(f"y{index + 1}" for index in range(outputs.shape[1]))
-        columns = split_outputs(outputs, known, names, allow_failed)
-    else:
-        names, columns = [output_names[0] if output_names else None], [(outputs, known)]
-    origins: list[Origin] = []
-    options = []
-    for name, own, (column, variance) in zip(names, as_limits(limits, names), columns, strict=True):
-        runs = as_runs(points, column, input_names, allow_failed)
-        origin = Origin(tailored(model, kinds, own), *runs, box, variance, groups=labels)
-        origins.append(
-            origin
-            if slopes is None
-            else dataclasses.replace(origin, gradients=slopes[:, len(origins)])
+    return _front(infer_several(origins, each, as_key(key), [starts] * len(origins), progress))
+
+
+@in_float64
+def fit_many(
+    xs: Iterable[ArrayLike],
+    ys: Iterable[ArrayLike],
+    preset: str | None = None,
+    bounds: Ranges | Region | None = None,
+    key: KeyLike = 0,
+    *,
+    model: Model | None = None,
+    inference: Inference | None = None,
+    components: int | None = None,
+    capacity: int | None = None,
+    progress: bool | None = None,
+    limits: StatedLimits = None,
+    allow_failed: bool = False,
+    noise: bool | None = None,
+) -> list[Emulator | Emulators]:
+    """Fit each of many data sets as `jgp.fit` would, with the same further arguments and key.
+
+    They share the cores of a CPU, or fill an accelerator a batch at a time.
+
+    Args:
+        xs, ys: arrays with a leading axis of data sets, or lists of tables of any lengths.
+        capacity: by default the most runs of any data set, so that they share one compilation.
+    """
+    if isinstance(xs, Mapping) or isinstance(ys, Mapping):
+        raise InputError("xs and ys must hold one table for each data set, as a list does.")
+    xs, ys = list(xs), list(ys)
+    if len(xs) != len(ys) or not xs:
+        raise InputError(f"There are {len(xs)} data sets in xs and {len(ys)} in ys.")
+    method, sets = _Method(preset, model, inference, components, capacity, noise, allow_failed), []
+    for index, (x, y) in enumerate(zip(xs, ys, strict=True)):
+        with labelled(f"Data set {index}: "):
+            sets.append(_apart(*_checked(x, y, bounds, None, None, None, method, False), limits))
+    origins, options = ([one for own in part for one in own] for part in zip(*sets, strict=True))
+    capacity = capacity or max(len(one.x) for one in origins)
+    options = [dataclasses.replace(one, capacity=capacity) for one in options]
+    labels = [
+        f"Data set {index}{f', output {one.output_name}' * (len(own) > 1)}: "
+        for index, (_, own) in enumerate(sets)
+        for one in own
+    ]
+    fits = iter(
+        infer_several(origins, options, as_key(key), [None] * len(origins), progress, labels)
+    )
+    return [_front([next(fits) for _ in own]) for own, _ in sets]
+
+
+class _Method(NamedTuple):
+    """The arguments of `fit` that go by these names."""
+
+    preset: str | None
+    model: Model | None
+    inference: Inference | None
+    components: int | None
+    capacity: int | None
+    noise: bool | None
+    allow_failed: bool
+
+
+class _Outputs(NamedTuple):
+    y: Float[Array, "n *k"]
+    names: Names
+    noise_variance: Float[Array, "..."] | None
+    gradients: Float[Array, "n k d"] | None
+
+
+def _checked(
+    x: ArrayLike,
+    y: ArrayLike,
+    bounds: Ranges | Region | None,
+    noise_variance: ArrayLike | None,
+    groups: ArrayLike | None,
+    gradients: Gradients | None,
+    method: _Method,
+    joint: bool,
+) -> tuple[Origin, Options, _Outputs]:
+    """What all the outputs share, with a y of zeros; and the outputs."""
+    preset, model, inference = choose_method(*method[:3])
+    ranges, conditions = (None, ()) if bounds is None else without_conditions(bounds)
+    names, output_names = names_of(x) or _names_in(ranges, x), names_of(y)
+    units = units_of(x, names)
+    x, ranges = counted_points(x, "x", names, units), counted_bounds(ranges, names, units)
+    points, box, kinds = read_inputs(x, ranges, names)
+    values, known = as_floats(values_of(y, "y"), "y"), as_noise(noise_variance, output_names)
+    runs, inputs = points.shape
+    if preset == "auto":
+        require_few_inputs(inputs)
+    elif method.preset is None and method.inference is None and runs > MOST_ROWS:
+        inference = Vecchia()
+    for hint in hints(x, points, kinds, names) if model.self_check else ():
+        warn(hint)
+    if conditions and not is_traced(points, box):
+        _check_region(Region._of(kinds or as_kinds(box), names, conditions), points)
+
+    components = choose_components(method.components, inference)
+    if joint and method.preset in (None, "auto") and method.model is None:
+        model, usual = for_components(runs, inputs)
+        inference, components = method.inference or usual, min(components, 8 if runs <= 1024 else 1)
+    model = with_noise(parameters_by_input(model, names), method.noise, known is not None)
+    has_text = any(isinstance(kind, Category) for kind in kinds or ()) and ranges is None
+    options = Options(
+        preset,
+        inference,
+        components,
+        None if method.capacity is None else as_count(method.capacity, "capacity"),
+        names,
+        None,
+        kinds,
+        allow_failed=bool(method.allow_failed),
+        by_name=bool(names) and (isinstance(ranges, Mapping) or has_text),
+        time_units=units,
+        conditions=conditions,
+        noise=None if method.noise is None else bool(method.noise),
+    )
+    slopes, count = None, values.shape[1] if values.ndim > 1 else 1
+    if gradients is not None:
+        each = OutputNames(output_names or (("y",) if count == 1 else None), count)
+        slopes = read_gradients(gradients, runs, names or numbered(inputs), each)
+    origin = Origin(
+        model, *as_runs(points, np.zeros(runs), names), box, None, groups=as_groups(groups, runs)
+    )
+    return origin, options, _Outputs(values, output_names, known, slopes)
+
+
+def _apart(
+    shared: Origin, options: Options, outputs: _Outputs, limits: StatedLimits
+) -> tuple[list[Origin], list[Options]]:
+    """For each output."""
+    y, known, gradients = outputs.y, outputs.noise_variance, outputs.gradients
+    names: Sequence[str | None] = outputs.names[:1] if outputs.names else [None]
+    columns = [(y, known)]
+    if y.ndim == 2 and y.shape[1] > 1 and len(y) == len(shared.x):
+        names = several = list(OutputNames(outputs.names, y.shape[1]))
+        columns = split_outputs(y, known, several, options.allow_failed)
+    origins, each = [], []
+    for index, own in enumerate(as_limits(limits, names)):
+        values = as_runs(shared.x, columns[index][0], options.input_names, options.allow_failed)[1]
+        origin = dataclasses.replace(
+            shared,
+            model=tailored(shared.model, options.kinds, own),
+            y=values,
+            noise_variance=columns[index][1],
+            gradients=None if gradients is None else gradients[:, index],
         )
-        method = preset, inference, components, capacity, input_names, name, kinds, own
-        options.append(Options(*method, *stated))
-    if not several:
-        return _front(reported([infer(origins[0], options[0], as_key(key), starts, progress)]))
-    return _front(infer_several(origins, options, as_key(key), [starts] * len(names), progress))
+        origins.append(origin)
+        each.append(dataclasses.replace(options, output_name=names[index], stated_limits=own))
+    return origins, each
 
 
 @in_float64
@@ -204,7 +295,8 @@ def _check_region(region: Region, points: Float[np.ndarray, "n d"]) -> None:
         )
 
 
-def _as_outputs(y: Any, runs: int, noise_variance: Any, names: Names, limits: Any) -> Outputs:
+def _together(outputs: _Outputs, runs: int, limits: StatedLimits) -> Outputs:
+    y, names, noise_variance, gradients = outputs
     y = y[:, None] if y.ndim == 1 else y
     if y.ndim != 2 or len(y) != runs or y.shape[1] == 0:
         remedy = " Flatten each field with y.reshape(len(y), -1)." * (y.ndim > 2)
@@ -212,7 +304,7 @@ def _as_outputs(y: Any, runs: int, noise_variance: Any, names: Names, limits: An
     own = {None} if limits is None else set(as_limits(limits, OutputNames(names, y.shape[1])))
     if len(own) > 1:
         raise InputError("A joint fit takes one pair of limits for all its outputs.")
-    return Outputs(y, as_joint_noise(noise_variance, y, names), None, names, own.pop())
+    return Outputs(y, as_joint_noise(noise_variance, y, names), None, names, own.pop(), gradients)
 
 
 def _cost_of_separate_fits(runs: int, inputs: int, outputs: int, is_default: bool) -> str:
@@ -227,7 +319,7 @@ def _cost_of_separate_fits(runs: int, inputs: int, outputs: int, is_default: boo
     )
 
 
-def _names_in(bounds: Any, x: Any) -> Names:
+def _names_in(bounds: Ranges | None, x: ArrayLike) -> Names:
     """Named ranges lend their names to the columns of a plain array."""
     return names_of(bounds) if isinstance(bounds, Mapping) and not hasattr(x, "columns") else None
 

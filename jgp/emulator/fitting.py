@@ -1,10 +1,12 @@
 """From checked runs to a fit: infer the parameters, and condition on them."""
 
+import collections
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
@@ -34,7 +36,7 @@ from jgp.runtime.batching import batch_map, batch_size, layout, member, stacked,
 from jgp.runtime.checks import as_floats, require_finite
 from jgp.runtime.compiling import ahead, hot_jit
 from jgp.runtime.cores import on_cores
-from jgp.runtime.errors import FitError, InputError, warn
+from jgp.runtime.errors import FitError, InputError, labelled, warn
 from jgp.runtime.loops import progress_bar, showing
 from jgp.runtime.names import Names, names_of, values_of
 from jgp.runtime.precision import (
@@ -152,10 +154,14 @@ def with_failures(fitted: Fitted, key: Any, known: dict[bytes, Fitted] | None = 
     y, known = fitted.y, {} if known is None else known
     if not fitted.options.allow_failed or (not is_traced(y) and np.isfinite(y).all()):
         return fitted
-    pattern = str(id(y)).encode() if is_traced(y) else np.isfinite(y).tobytes()
+    pattern = str(id(y)).encode() if is_traced(y) else np.isfinite(y).tobytes() + _sites(fitted)
     if pattern not in known:
         known[pattern] = infer(*failure_problem(fitted.origin, fitted.options), key, None, False)
     return dataclasses.replace(fitted, _failures=known[pattern])
+
+
+def _sites(fitted: Fitted) -> bytes:
+    return b"" if is_traced(fitted.x) else np.asarray(fitted.x).tobytes()
 
 
 def _infer(
@@ -190,69 +196,78 @@ def infer_several(
     key: PRNGKeyArray,
     starts: Sequence[ArrayLike | None],
     progress: bool | None,
+    labels: Sequence[str] | None = None,
     known: dict[bytes, Fitted] | None = None,
     quiet: bool = False,
 ) -> list[Fitted]:
-    """Fit outputs that share their sites and their method, with one compilation.
+    """Fit several outputs or data sets. Those of one shape and method share a compilation.
 
     They go to the device a batch at a time, so that a long run can be watched and interrupted.
     If `quiet`, a failure still raises, but nothing warns.
     """
-    options = list(map(_for_derivatives, options))
-    count, inference = len(origins), options[0].inference
-    method = dataclasses.replace(
-        options[0], output_name=None, stated_limits=None
-    )  # They recompile.
-    labels = [f"Output {one.output_name}: " for one in options]
-
-    def problem(index: int) -> Problem:
-        try:
+    origins, options, problems = list(origins), list(map(_for_derivatives, options)), []
+    labels = labels or [f"Output {one.output_name}: " for one in options]
+    alike: dict[Hashable, list[int]] = collections.defaultdict(list)
+    for index, label in enumerate(labels):
+        with showing(progress), labelled(label):
+            origins[index] = _with_gradients_checked(origins[index], options[index], key)
             posterior = posterior_of(origins[index], options[index])
-        except InputError as error:
-            raise InputError(f"{labels[index]}{error}") from None
-        return posterior, _as_starts(starts[index], posterior)
+            _require_affordable(options[index].inference, posterior)
+        problems.append((posterior, _as_starts(starts[index], posterior)))
+        alike[_method(options[index]), layout(problems[index])].append(index)
 
-    with showing(progress):
-        origins = [_with_gradients_checked(*own, key) for own in zip(origins, options, strict=True)]
-        problems = [problem(index) for index in range(count)]
-    first = problems[0][0]
-    _require_affordable(inference, first)
-    size = count if is_transformed(problems, key) else batch_size(count, 8 * first.bytes_each)
-    size = size if len(set(map(layout, zip(origins, problems, strict=True)))) == 1 else 1
+    def batches(indices: list[int]) -> list[list[int]]:
+        """The last is filled up, which spares it a compilation."""
+        count, each = len(indices), 8 * problems[indices[0]][0].bytes_each
+        size = count if is_transformed(problems, key) else batch_size(count, each)
+        return np.pad(indices, (0, -count % size), "edge").reshape(-1, size).tolist()
 
-    def fit_batch(start: int) -> list[Fitted]:
-        indices = range(start, min(start + size, count))
-        if size == 1:
-            fitted = [
-                _infer(origins[start], options[start], problems[start], key, progress and None)
-            ]
+    def fit_batch(batch: list[int]) -> None:
+        if len(batch) == 1:
+            own = origins[batch[0]], options[batch[0]], problems[batch[0]]
+            fits[batch[0]] = _infer(*own, key, progress and None)
         else:
-            padded = np.minimum(np.arange(start, start + size), count - 1)
-            found = on_host(_fit_batch(method, [(origins[at], problems[at]) for at in padded], key))
-            fitted = [_named(member(found, at - start), options[at]) for at in indices]
-        bar.update(len(fitted))
-        return fitted
+            found = on_host(
+                _fit_batch(_method(options[batch[0]]), [problems[at] for at in batch], key)
+            )
+            for place, index in enumerate(batch):
+                fits[index] = _restated(member(found, place), origins[index], options[index])
+        bar.update(len(set(batch)))
 
-    with progress_bar("Fitting", progress, total=count, unit=" outputs") as bar:
-        threads = count if size == 1 and first.bytes_each <= THREAD_BYTES else 1
-        batches = on_cores(fit_batch, range(0, count, size), threads)
+    fits: dict[int, Fitted] = {}
+    work = [batch for indices in alike.values() for batch in batches(indices)]
+    is_small = max(one.bytes_each for one, _ in problems) <= THREAD_BYTES
+    with progress_bar("Fitting", progress, total=len(origins), unit=" fits") as bar:
+        on_cores(fit_batch, work, len(work) if is_small and len(work) == len(origins) else 1)
     known = {} if known is None else known
-    each = [with_failures(one, key, known) for one in widened(list(itertools.chain(*batches)))]
+    each = [with_failures(one, key, known) for one in widened([fits[at] for at in sorted(fits)])]
     if quiet:
         return [judged(one, label, ~FATAL) for one, label in zip(each, labels, strict=True)]
     return reported(each, labels)
 
 
-def _named(fitted: Fitted, options: Options) -> Fitted:
-    return dataclasses.replace(fitted, options=options)
+def _method(options: Options) -> Options:
+    """Without the names, which would compile again."""
+    return Options(
+        None, options.inference, options.components, None, None, None, noise=options.noise
+    )
 
 
 @hot_jit
-def _fit_batch(method: Options, members: list[tuple[Origin, Problem]], key: PRNGKeyArray) -> Fitted:
-    def fit(own: tuple[Origin, Problem]) -> Fitted:
-        return _fit(own[0], method, own[1], key, False)
+def _fit_batch(method: Options, problems: list[Problem], key: PRNGKeyArray) -> Fitted:
+    """Their origins hold only what the fits chose, since the runs may differ in number."""
 
-    return batch_map(fit, stacked(members), 8 * members[0][1][0].bytes_each)
+    def fit(problem: Problem) -> Fitted:
+        blank = Origin(problem[0].model, jnp.zeros((0, 0)), jnp.zeros(0), None, None)
+        return _fit(blank, method, problem, key, False)
+
+    return batch_map(fit, stacked(problems), 8 * problems[0][0].bytes_each)
+
+
+def _restated(fitted: Fitted, origin: Origin, options: Options) -> Fitted:
+    chosen = "limits", "noise_weights", "one_level", "tried", "candidates"
+    origin = dataclasses.replace(origin, **{name: getattr(fitted.origin, name) for name in chosen})
+    return _fitted(origin, options, fitted._predictor, fitted.sampled, fitted._draws)
 
 
 def _as_starts(starts: ArrayLike | None, posterior: Posterior) -> Starts:

@@ -16,6 +16,7 @@ from jgp.analysis.subject import Constraints
 from jgp.design.aims import AIMED_SEPARATION, Goal, aimed
 from jgp.design.latin import latin_hypercube
 from jgp.design.sequential import TooFew, at_best_levels, augment
+from jgp.emulator.defaults import StatedLimits
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fit import fit
 from jgp.emulator.joint import JointEmulator
@@ -58,7 +59,7 @@ def explore(
     executor: Executor | Client | None = None,
     path: str | os.PathLike | None = None,
     preset: str | None = None,
-    limits: object = None,
+    limits: StatedLimits = None,
     joint: bool = False,
     progress: bool | None = None,
     gradients: bool = False,

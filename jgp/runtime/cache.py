@@ -11,6 +11,7 @@ import io
 import os
 import pickle
 import platform
+import stat
 import sys
 import threading
 import zlib
@@ -22,6 +23,7 @@ import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from jgp.runtime.batching import memory_budget
 from jgp.runtime.files import write_whole
 
 MOST_BYTES = 2**29
@@ -62,7 +64,9 @@ def entry(description: bytes | None) -> Path | None:
         for name, value in jax.config.values.items()
         if name.startswith("jax_") and "cache" not in name and "log" not in name
     )
-    context = repr((_installation(), settings, os.environ.get("XLA_FLAGS"))).encode()
+    context = repr(
+        (_installation(), settings, memory_budget(), os.environ.get("XLA_FLAGS"))
+    ).encode()
     return folder / f"{hashlib.sha256(context + description).hexdigest()}.program"
 
 
@@ -132,7 +136,8 @@ def _folder() -> Path | None:
         folder = _base() / "jgp" / "programs"
         folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         folder.mkdir(mode=0o700, exist_ok=True)
-        return folder if _is_private(folder.parent) and _is_private(folder) else None
+        is_safe = _is_private(folder.parent) and _is_private(folder) and _is_kept(folder.parents[1])
+        return folder if is_safe else None
     except (OSError, RuntimeError):  # There is no room, no right or no home.
         return None
 
@@ -140,6 +145,13 @@ def _folder() -> Path | None:
 def _is_private(folder: Path) -> bool:
     status = folder.stat()
     return os.name != "posix" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+
+
+def _is_kept(folder: Path) -> bool:
+    """Whether no one else can rename what is in it. The sticky bit ensures that of /tmp."""
+    status = folder.stat()
+    is_shared = status.st_mode & stat.S_IWOTH and not status.st_mode & stat.S_ISVTX
+    return os.name != "posix" or (status.st_uid in (0, os.getuid()) and not is_shared)
 
 
 def _base() -> Path:

@@ -140,4 +140,5 @@ def _is_unusual(leaves: list[Any]) -> bool:
     debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
     placed = jax.local_device_count() > 1 or jax.default_backend() != "cpu"
     placed = placed and any(getattr(leaf, "committed", False) for leaf in leaves)
+    placed = placed or not jax.sharding.get_abstract_mesh().empty
     return debugging or placed or config.jax_default_device is not None

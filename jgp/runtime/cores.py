@@ -10,6 +10,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
 from jgp.runtime.batching import batch_memory
@@ -30,7 +31,15 @@ _share = contextvars.ContextVar("share", default=_Share(None, ()))  # noqa: B039
 def cores() -> int:
     """Those that this thread may use, which under a batch system is fewer than there are."""
     affinity = getattr(os, "sched_getaffinity", None)
-    return _share.get().cores or (len(affinity(0)) if affinity else os.cpu_count() or 1)
+    present = len(affinity(0)) if affinity else os.cpu_count() or 1
+    return _share.get().cores or min(present, _allotted())
+
+
+@functools.cache
+def _allotted() -> int:
+    """By SLURM, or by the quota of a control group."""
+    slurm = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    return min(cpu_count(), int(slurm)) if slurm.isdigit() and int(slurm) else cpu_count()
 
 
 @contextlib.contextmanager
@@ -49,11 +58,12 @@ def on_cores(function: Callable[[Any], T], items: Sequence[Any], most: int) -> l
     if count <= 1:
         return list(map(function, items))
     share = _Share(cores() // count, (*_share.get().stops, threading.Event()))
-    x64, memory = jax.enable_x64.value, batch_memory.value
+    x64, memory, device = jax.enable_x64.value, batch_memory.value, jax.default_device.value
 
     def work(item: Any) -> T:
         _share.set(share)
-        with jax.enable_x64(x64), batch_memory(memory):  # Each thread has its own settings.
+        # Each thread has its own settings.
+        with jax.enable_x64(x64), batch_memory(memory), jax.default_device(device):
             return function(item)
 
     with ThreadPoolExecutor(count, "jgp") as pool:

@@ -45,3 +45,12 @@ def muted() -> Iterator[None]:
 
 def ran_out_of_memory(error: Exception) -> bool:
     return "RESOURCE_EXHAUSTED" in str(error)  # as XLA puts it
+
+
+@contextlib.contextmanager
+def labelled(label: str) -> Iterator[None]:
+    """Say which of several things an `InputError` is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{label}{error}") from None

@@ -1,8 +1,9 @@
 """Sources that choose their sites: runs of a function, and paths of a Gaussian process."""
 
+import copy
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from jaxtyping import ArrayLike, Float
 from numpy.random import Generator
 
 import jgp.design
+from jgp.design.batched import unit_hypercubes
+from jgp.design.box import from_unit
 from jgp.inputs.description import (
     as_kinds,
     at_probabilities,
@@ -47,8 +50,10 @@ class _Designed(Source):
     test: Any
     permute: bool
     names: Names = None
+    _annealing: int  # in a ledger, the version of the search that makes hypercubes
 
     def __post_init__(self) -> None:
+        self._ready: dict[int, Points] = {}
         if self._is_by_level:
             if self.permute:
                 raise InputError("permute cannot go with a Fidelity.")
@@ -63,6 +68,22 @@ class _Designed(Source):
             low, high = self._cube.T
             test = self._carried(for_test.uniform(low, high, (test, len(low))))
         return self._make_design(for_design) if self.permute else None, test
+
+    def _prepare(self, randoms: list[Generator]) -> None:
+        if self._is_batched:
+            seeds = list(map(seed_from, randoms))
+            self._ready |= zip(
+                seeds, unit_hypercubes(seeds, self.design, len(self.bounds)), strict=True
+            )
+
+    def _formerly(self) -> Source:
+        former = copy.copy(self)
+        former._annealing = 1
+        return former
+
+    @property
+    def _is_batched(self) -> bool:
+        return isinstance(self.design, int) and not self.permute and self._annealing > 1
 
     def _sites(self, base: Points | None, random: Generator) -> Points:
         if base is None:
@@ -94,6 +115,14 @@ class _Designed(Source):
     def _make_design(self, random: Generator) -> Points:
         if isinstance(self.design, int):
             key = seed_from(random)
+            if self._is_batched:
+                ready = self._ready.pop(key, None)
+                unit = (
+                    unit_hypercubes([key], self.design, len(self.bounds))[0]
+                    if ready is None
+                    else ready
+                )
+                return self._carried(from_unit(unit, self._cube))
             return self._carried(
                 jgp.design.latin_hypercube(self.design, self._cube, key, progress=False)
             )
@@ -144,6 +173,7 @@ class Simulations(_Designed):
     permute: bool = False
     allow_failed: bool = False
     gradients: Callable[[Points], Gradients] | None = None
+    _annealing: int = field(default=2, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if isinstance(self.bounds, Mapping) or is_described(self.bounds):
@@ -196,6 +226,7 @@ class SamplePaths(_Designed):
     _: KW_ONLY
     bounds: Any
     permute: bool = False
+    _annealing: int = field(default=2, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Factor):

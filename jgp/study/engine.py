@@ -63,7 +63,7 @@ def run(
     definitions: Definitions = {}
     contents: dict[tuple[str, str], Contents] = {}
     if ledger is not None:
-        methods = _as_begun(methods, ledger)
+        sources, methods = _as_begun(sources, methods, ledger)
         definitions["study", ""] = {"key": str(words), "level": str(level)}
         for kind, parts in (("source", sources), ("method", methods)):
             for name, part in parts.items():
@@ -99,10 +99,12 @@ def run(
     return results
 
 
-def _as_begun(methods: dict[str, Method], ledger: str | os.PathLike) -> dict[str, Method]:
-    """A method that a ledger began under an earlier default goes on with it."""
+def _as_begun(
+    sources: dict[str, Source], methods: dict[str, Method], ledger: str | os.PathLike
+) -> tuple[dict[str, Source], dict[str, Method]]:
+    """A source or a method that a ledger began under an earlier default goes on with it."""
     if not os.path.isfile(ledger):
-        return methods
+        return sources, methods
     record = Ledger(ledger, {})
     record.read()
 
@@ -113,7 +115,14 @@ def _as_begun(methods: dict[str, Method], ledger: str | os.PathLike) -> dict[str
         )
         return next(matching, method)
 
-    return {name: as_begun(name, method) for name, method in methods.items()}
+    def is_former(name: str) -> bool:
+        stored = record.stored.get(("source", name))
+        return bool(stored) and not any(
+            path.endswith("_annealing") and text != "1" for path, text in (stored or {}).items()
+        )
+
+    sources = {name: one._formerly() if is_former(name) else one for name, one in sources.items()}
+    return sources, {name: as_begun(name, method) for name, method in methods.items()}
 
 
 def _note_new_selection(name: str, method: Method, record: Ledger) -> None:

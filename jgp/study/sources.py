@@ -1,5 +1,6 @@
 """Where replicates come from. A source holds checked settings, and draws on the host."""
 
+import copy
 import math
 import numbers
 from collections.abc import Callable
@@ -58,6 +59,13 @@ class Source:
     def _gradients_at(self, drawn: Replicate) -> Points | None:
         return None
 
+    def _prepare(self, randoms: list[Generator]) -> None:
+        """Do together what `draw` would do for each of these generators."""
+
+    def _formerly(self) -> "Source":
+        """The source that the same arguments gave while hypercubes were annealed one by one."""
+        return self
+
 
 @dataclass(eq=False)
 class Noisy(Source):
@@ -95,6 +103,14 @@ class Noisy(Source):
 
     def _gradients_at(self, drawn: Replicate) -> Points | None:
         return self.source._gradients_at(drawn)
+
+    def _prepare(self, randoms: list[Generator]) -> None:
+        self.source._prepare(randoms)
+
+    def _formerly(self) -> Source:
+        former = copy.copy(self)
+        former.source = self.source._formerly()
+        return former
 
     def draw(self, shared: Any, random: Generator, repeat: int) -> Replicate:
         def add_noise(y: Values) -> Values:

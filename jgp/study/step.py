@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float
@@ -26,14 +25,14 @@ from jgp.model import Model
 from jgp.runtime.batching import batch_memory, bucket, member, pad_rows
 from jgp.runtime.checks import as_key
 from jgp.runtime.compiling import hot_jit
-from jgp.runtime.precision import in_float64
+from jgp.runtime.precision import in_float64, library_for
 from jgp.study.metrics import Forecast
 from jgp.study.sources import Replicate
 from jgp.study.workers import Hardware
 
 Record = Callable[[Emulator], dict[str, Any]]
 
-MOST_IN_BATCH = 64  # on each device. Rows are written as batches end, so a kill loses no more.
+MOST_IN_BATCH = 1024  # on each device. Rows are written as batches end, so a kill loses no more.
 
 _accelerator = threading.Lock()  # one batch at a time keeps to the memory budget
 
@@ -61,7 +60,7 @@ class Step:
         gradients: Float[Array, "n d"] | None = None,
     ) -> tuple:
         """The runs from row `padding` on are there only to fill the shape."""
-        x, y, x_test, y_test, bounds = map(jnp.asarray, replicate)
+        x, y, x_test, y_test, bounds = map(library_for(replicate).asarray, replicate)
         model = tailored(self.model, self.kinds, self.limits)
         origin = Origin(
             model,
@@ -114,6 +113,10 @@ class Step:
         The batch is padded to `size`, so that a short one needs no compilation of its own.
         """
         devices = jax.local_device_count()
+        if self.model.self_check and size == devices == 1:
+            # Its parts compile side by side, and only those that these runs need.
+            start = time.perf_counter()
+            return [jax.device_get(self(*members[0]))], time.perf_counter() - start
         each = -(-size // devices)
         stacked = jax.tree.map(lambda *leaves: pad_rows(np.stack(leaves), each * devices), *members)
         call = _run.bound(self, each, memory, stacked)

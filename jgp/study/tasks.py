@@ -15,13 +15,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jgp.runtime.batching import batch_memory, within_memory
+from jgp.runtime.batching import batch_memory, memory_budget, within_memory
 from jgp.runtime.cores import as_worker
 from jgp.runtime.precision import in_float64
 from jgp.study.methods import Method, Trial, failure
 from jgp.study.sources import Source, seed_from
 from jgp.study.table import Row
 from jgp.study.workers import Hardware, Workers, killed_its_workers, once, received
+
+BLOCK = 64  # replicates, whose designs an accelerator makes together
 
 Wanted = Mapping[str, Mapping[int, list[str]]]
 """For each source and repeat, the methods that have no row yet."""
@@ -34,17 +36,30 @@ class Stream:
     source: Source
     name: str
     key: tuple[int, ...]
-    shared: dict[None, Future] = field(default_factory=dict)
+    shared: dict[int | None, Future] = field(default_factory=dict)
 
     @in_float64
     def draw(self, repeat: int) -> Trial:
         # What is shared ignores the name, so sources in one box are tested at the same points.
         shared = once(self.shared, None, lambda: self.source.share(self._random(0)))
-        name = int.from_bytes(hashlib.sha256(self.name.encode()).digest()[:16])
-        random = self._random(1, name, repeat)
-        key, drawn = seed_from(random), self.source.draw(shared, random, repeat)
+        if memory_budget():  # An accelerator makes many designs as quickly as one.
+            block = range(first := repeat - repeat % BLOCK, first + BLOCK)
+            once(
+                self.shared,
+                first,
+                lambda: self.source._prepare([self._begun(at)[1] for at in block]),
+            )
+        key, random = self._begun(repeat)
+        drawn = self.source.draw(shared, random, repeat)
         stated = self.source.kinds, self.source.allow_failed
         return Trial(repeat, key, drawn, *stated, self.source._gradients_at(drawn))
+
+    def _begun(self, repeat: int) -> tuple[int, np.random.Generator]:
+        """The methods' key, and what the source then draws with."""
+        random = self._random(
+            1, int.from_bytes(hashlib.sha256(self.name.encode()).digest()[:16]), repeat
+        )
+        return seed_from(random), random
 
     def _random(self, *identity: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.key, spawn_key=identity))

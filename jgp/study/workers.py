@@ -75,7 +75,8 @@ def open_workers(client: Any, threads: int | None) -> Iterator[Workers]:
             # Compiled calls release the GIL, so threads that share one executable fill the cores.
             count = cores() if threads is None else as_count(threads, "threads")
             stack.enter_context(one_blas_thread)
-            executor: Executor = ThreadPoolExecutor(count, "jgp-study")
+            keep_device = functools.partial(_use_device, jax.default_device.value)
+            executor: Executor = ThreadPoolExecutor(count, "jgp-study", keep_device)
             stack.callback(executor.shutdown, wait=False, cancel_futures=True)
             hardware = Hardware.here(batch_memory.value)
             yield Workers(executor, hardware, lambda: 2 * count, lambda value: value)
@@ -94,6 +95,11 @@ def open_workers(client: Any, threads: int | None) -> Iterator[Workers]:
                 return max(CLUSTER_QUEUE, 4 * sum(client.nthreads().values()))
 
             yield Workers(executor, hardware, queue, _pack)
+
+
+def _use_device(device: jax.Device | None) -> None:
+    """For the rest of this thread's life."""
+    jax.default_device(device).__enter__()
 
 
 def check_client(client: Any, threads: int | None) -> None:

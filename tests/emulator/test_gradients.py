@@ -99,7 +99,7 @@ def test_a_run_is_left_out_with_its_gradient():
 def test_the_analyses_use_them():
     emulator, truth = usual(), simulate(placed(DENSE))
     integral = emulator.integrate()
-    assert abs(integral.mean - truth.mean()) < 4 * integral.std_error < 0.01 * truth.mean()
+    assert abs(integral.mean - truth.mean()) < 4 * integral.std_error < 0.05 * truth.std()
     grid = simulate(
         placed(np.stack(np.meshgrid(*[(np.arange(200) + 0.5) / 200] * 2), -1).reshape(-1, 2))
     )
