@@ -14,7 +14,8 @@ MODULES = [name for name in jgp.__all__ if inspect.ismodule(getattr(jgp, name))]
 RECEIVED = {
     "Emulator": "x y model bounds draws weights diagnostics input_names output_name predict sample "
     "leave_one_out validate cross_validate sensitivity integrate update save to_arviz "
-    "noise_std failure_probability paths surrogate propagate minimum maximum",
+    "noise_std failure_probability paths surrogate propagate minimum maximum selection "
+    "predict_gradient at_level",
     "Propagation": "mean std quantile probability failed_share summary output_name",
     "Estimate": "mean std_error interval concerns",
     "Optimum": "x prediction summary",
@@ -22,7 +23,7 @@ RECEIVED = {
     "Surrogate": "error largest_error relative_error input_names output_names export",
     "JointEmulator": "x y bounds members diagnostics input_names output_names predict sample "
     "leave_one_out validate sensitivity integrate update save failure_probability paths surrogate "
-    "propagate minimum maximum",
+    "propagate minimum maximum cross_validate noise_std at_level",
     "JointPrediction": "mean std quantile interval log_prob cdf output_names",
     "JointValidation": "whole normalised_rmse coverage concerns suspect_runs rows observed "
     "prediction",
@@ -31,7 +32,7 @@ RECEIVED = {
     "interval predict summary to_arviz save",
     "Emulators": "predict sample leave_one_out validate cross_validate sensitivity integrate "
     "update save output_names noise_std failure_probability paths surrogate propagate minimum "
-    "maximum",
+    "maximum predict_gradient at_level",
     "Prediction": "mean std quantile interval log_prob cdf",
     "Predictions": "mean std quantile interval log_prob cdf",
     "Integral": "value mean std_error quantile interval failed_share",
