@@ -12,6 +12,8 @@ except ImportError as error:
     advice = "jgp.Regressor needs scikit-learn 1.6 or later: pip install 'jgp[sklearn]'."
     raise type(error)(advice, name=error.name) from error
 
+from jaxtyping import ArrayLike
+
 from jgp.emulator.fit import fit
 
 
@@ -48,7 +50,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._output_shape = y.shape[1:]
         return self
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
         """The predicted means, and their standard deviations if `return_std`."""
         check_is_fitted(self)
         x = validate_data(self, X, dtype=_dtype(X), reset=False)
@@ -56,10 +58,10 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         mean = prediction.mean.reshape(shape)
         return (mean, prediction.std.reshape(shape)) if return_std else mean
 
-    def _table(self, given: Any, checked: np.ndarray) -> Any:
+    def _table(self, given: object, checked: np.ndarray) -> Any:
         """A DataFrame goes as it is, so that its names and its categories count."""
         return given if hasattr(given, "iloc") else checked
 
 
-def _dtype(table: Any) -> Any:
+def _dtype(table: object) -> Any:
     return None if hasattr(table, "iloc") else np.float64

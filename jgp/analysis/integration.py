@@ -1,7 +1,5 @@
 """The posterior of an emulator's integral: GaSP integration (Karuri, chapter 3)."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +35,7 @@ class Integral(Portable):
 
     mass: Scalar
     posterior: Marginals
-    failed_share: Any = 0.0
+    failed_share: ArrayLike = 0.0
 
     @property
     @public_arrays

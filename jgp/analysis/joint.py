@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from scipy.special import stdtrit
 
 from jgp.analysis import sensitivity
@@ -48,7 +48,7 @@ class _ByOutput(Mapping[Any, Result], Generic[Result]):
     def __iter__(self) -> Iterator[str]:
         return iter(self._names)
 
-    def __contains__(self, name: Any) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self._names
 
 
@@ -266,7 +266,7 @@ def analyse(
     each = [member.surfaces(random, grid.shape[1], count) for member in joint.members]
     groups = [([one for _, one in own], sample(own[0][0])) for own in zip(*each, strict=True)]
 
-    def analyse_group(group: tuple[list[Surfaces], Any]) -> list[Any]:
+    def analyse_group(group: tuple[list[Surfaces], PyTree]) -> list[PyTree]:
         paths, found = jax.device_get([_paths(one, grid) for one in group[0]]), []
         for index, at in enumerate(group[1]):
             own = zip(group[0], paths, strict=True)
@@ -284,6 +284,6 @@ _paths = hot_jit(lambda surfaces, grid: surfaces.on(grid))
 
 
 @hot_jit
-def _lines(surfaces: Surfaces, paths: GridPaths, index: Any, grid: Array, points: Array) -> Array:
+def _lines(surfaces: Surfaces, paths: GridPaths, index: Array, grid: Array, points: Array) -> Array:
     path = GridPaths(paths.tables, paths.weights[index], paths.trend[index])
     return surfaces.link.inverse(lines_of(path, surfaces.runs, grid, points))

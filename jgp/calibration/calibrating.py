@@ -20,7 +20,7 @@ from jgp.emulator.several import Emulators
 from jgp.inference import MCMC, Status
 from jgp.inputs.conditions import Term
 from jgp.inputs.description import at_probabilities
-from jgp.inputs.region import Region, without_conditions
+from jgp.inputs.region import Ranges, Region, without_conditions
 from jgp.model.basis import masked_outputs
 from jgp.runtime.batching import batch_map, batch_memory, map_rows, memory_budget
 from jgp.runtime.checks import KeyLike, as_key
@@ -40,12 +40,12 @@ BATCH_BYTES = 2**28
 @in_float64
 def calibrate(
     emulator: Emulator | Emulators | JointEmulator,
-    observed: Any,
-    std: Any = None,
+    observed: object,
+    std: object = None,
     *,
     covariance: ArrayLike | None = None,
-    settings: Any = None,
-    bounds: Any = None,
+    settings: object = None,
+    bounds: Ranges | Region | None = None,
     unknown_noise: bool = False,
     discrepancy: bool = False,
     include_nugget: bool = True,

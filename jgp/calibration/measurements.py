@@ -33,10 +33,10 @@ class Measurements(NamedTuple):
 def as_measurements(
     first: Emulator,
     names: OutputNames,
-    observed: Any,
-    std: Any,
+    observed: object,
+    std: object,
     covariance: ArrayLike | None,
-    settings: Any,
+    settings: object,
 ) -> Measurements:
     values, points = _as_table(observed, "observed", names), as_settings(first, settings)
     if len(points) not in (1, len(values)):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from scipy.special import logsumexp, ndtri
 
 from jgp.calibration.target import Target
@@ -29,7 +29,7 @@ class _Local(HMC):
 
     max_steps: int = 96
 
-    def connect(self, tuning: Any, positions: Array) -> None:
+    def connect(self, tuning: PyTree, positions: Array) -> None:
         return None
 
 
@@ -178,7 +178,9 @@ def _log_mass(target: Target, draws: Positions, random: np.random.Generator) -> 
     return float(logsumexp(log_ratios(fresh) / 2) - logsumexp(-log_ratios(draws) / 2))
 
 
-def _merged(target: Target, modes: list[Draws], random: np.random.Generator) -> tuple[Draws, Any]:
+def _merged(
+    target: Target, modes: list[Draws], random: np.random.Generator
+) -> tuple[Draws, np.ndarray]:
     """Each chain takes each mode's share of its draws. The diagnostics are the worst mode's."""
     if len(modes) == 1:
         return modes[0], np.zeros(modes[0].log_weights.shape, int)

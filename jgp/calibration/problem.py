@@ -137,7 +137,7 @@ _to_unit = cold_jit(Domain.to_unit)
 
 def _of_separate(emulator: Any, measured: Measurements, units: np.ndarray) -> _Emulation:
     """Each measured output is its own score. Those of one structure are stacked."""
-    members, groups = getattr(emulator, "members", (emulator,)), dict[Any, list[tuple]]()
+    members, groups = getattr(emulator, "members", (emulator,)), dict[object, list[tuple]]()
     for output in np.unique(measured.output):
         leaves, structure = jax.tree.flatten(mixture := _thinned(members[output]))
         groups.setdefault((structure, *map(np.shape, leaves)), []).append((output, mixture))

@@ -30,7 +30,7 @@ class Peak(NamedTuple):
     """One of the separate regions that fit: its share of the posterior, and a typical draw."""
 
     share: float
-    at: dict[str, Any]
+    at: dict[str, object]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -97,7 +97,12 @@ class Calibration:
 
     @in_float64
     def predict(
-        self, settings: Any = None, *, count: int = 256, key: KeyLike = 0, discrepancy: bool = True
+        self,
+        settings: object = None,
+        *,
+        count: int = 256,
+        key: KeyLike = 0,
+        discrepancy: bool = True,
     ) -> CalibratedPrediction:
         """The outputs at these settings, or else at each distinct one that was measured.
 
@@ -159,7 +164,9 @@ class Calibration:
         """The draws as ArviZ holds them."""
         return from_groups({"posterior": self.draws})
 
-    def _discrepancy(self, position: Any, new: Any, old: Any, random: Any) -> np.ndarray:
+    def _discrepancy(
+        self, position: np.ndarray, new: np.ndarray, old: np.ndarray, random: np.random.Generator
+    ) -> np.ndarray:
         """A draw at each new setting, given the measurements."""
         residuals, lower, (_, size, reach) = jax.device_get(_parts(self._posed.target, position))
         whitened, drawn = solve_triangular(lower, residuals, lower=True), []

@@ -64,12 +64,12 @@ class Target(eqx.Module):
     steps: Bool[Any, " u"]
     placing: Float[Any, "u d"]
     settings: Points
-    setting: Int[Any, " M"]
+    setting: Int[np.ndarray | Array, " M"]
     mixtures: tuple[Mixture, ...]
-    shapes: Float[Any, "G M M"]
+    shapes: Float[np.ndarray | Array, "G M M"]
     means: Means | None
-    loadings: Float[Any, "q M"]
-    values: Float[Any, " M"]
+    loadings: Float[np.ndarray | Array, "q M"]
+    values: Float[np.ndarray | Array, " M"]
     fixed: Square
     discrepancy: Square | None
     gaps: Square

@@ -61,7 +61,7 @@ def answer_validation(emulators: Any, checked: Any, places: Places, options: Nam
     terms = _terms(places)
     is_joint = isinstance(emulators, JointEmulator)
 
-    def record(validation: Validation) -> dict[str, Any]:
+    def record(validation: Validation) -> dict[str, object]:
         return {**records.validation_record(validation), "concerns": concerns_of(validation, terms)}
 
     def text(validation: Validation) -> str:

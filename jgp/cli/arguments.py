@@ -42,7 +42,7 @@ def _whole(least: int, most: int) -> Callable[[str], int]:
     return _checked(int, lambda value: least <= value <= most, f"from {least} to {most}")
 
 
-def _columns(purpose: str) -> dict[str, Any]:
+def _columns(purpose: str) -> dict[str, object]:
     return {"action": "append", "metavar": "COLUMN[,...]", "help": purpose}
 
 

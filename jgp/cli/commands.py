@@ -2,7 +2,7 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -256,7 +256,7 @@ def _held_out(emulators: Any, options: Namespace) -> Runs:
     return runs
 
 
-def _print_columns(columns: Mapping[str, Any], options: Namespace) -> None:
+def _print_columns(columns: Mapping[str, Iterable[object]], options: Namespace) -> None:
     if options.json:
         print_json(columns)
     else:

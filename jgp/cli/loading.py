@@ -4,13 +4,16 @@ import os
 import re
 from argparse import Namespace
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import jgp
 from jgp.cli.tables import Table, read_table
 from jgp.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from jgp.inputs.kinds import Kind
 
 
 def open_table(
@@ -111,7 +114,7 @@ def open_emulators(path: str, outputs: Sequence[str] | None) -> Any:
     return jgp.Emulators(tuple(saved[name] for name in names))
 
 
-def kinds_of(saved: Any) -> dict[str, Any]:
+def kinds_of(saved: Any) -> dict[str, "Kind"]:
     """By input, where the emulators know more than ranges."""
     return dict(zip(saved.input_names, saved.members[0].options.kinds or (), strict=False))
 

@@ -79,7 +79,7 @@ def _with_gaps(table: Table, name: str) -> np.ndarray:
     return values
 
 
-def _stds(table: Table, observed: dict, columns: dict, given: float | None) -> Any:
+def _stds(table: Table, observed: dict, columns: dict, given: float | None) -> object:
     """--std serves wherever the table has none."""
     if not any(columns.values()):
         return given

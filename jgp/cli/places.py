@@ -5,7 +5,6 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from jgp.cli.tables import Table
 from jgp.cli.tables.names import lines_named, listed
@@ -27,7 +26,7 @@ class Places:
             parts.append(f"{lines_named(lines)} of {self.table.source}")
         return " and ".join(parts)
 
-    def reworded(self, message: Any) -> str:
+    def reworded(self, message: object) -> str:
         def both(match: re.Match[str]) -> str:
             return f"The runs at {self([int(match[1])])} and {self([int(match[2])])}"
 

@@ -44,7 +44,7 @@ def given_ranges(path: str | None, options: Namespace, is_main: bool = False) ->
 
 def open_ranges(
     path: str, options: Namespace, notes: list[str], is_main: bool
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[dict[str, object], list[str]]:
     """What `bounds` takes for each input, and any conditions between them."""
     wanted = [*_LABELS, *chain(*_ENDS), *_KINDS, "levels", "costs", *_CONDITIONS]
     table = open_table(path, options, notes, wanted, is_main, any_comments=True)
@@ -58,7 +58,7 @@ def open_ranges(
             f"{table.source} must have the columns name, low and high, with a row for each "
             f"input. It has {', '.join(table.names)}."
         )
-    ranges: dict[str, Any] = {}
+    ranges: dict[str, object] = {}
     conditions: list[str] = []
     for column in (name for name in _CONDITIONS if name in table):
         conditions += filter(None, texts := table.cells(column))
@@ -72,7 +72,7 @@ def open_ranges(
     return ranges, conditions
 
 
-def _entry(row: Table, name: str, kind: str, ends: tuple[str, str] | None) -> Any:
+def _entry(row: Table, name: str, kind: str, ends: tuple[str, str] | None) -> object:
     place, word = row.place([0]), kind.strip().lower()
     levels = row.cells("levels")[0] if "levels" in row else ""
     if word in ("category", "categorical", "fidelity") or (levels and not word):

@@ -1,15 +1,20 @@
 """Results as the fields of the commands' JSON."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 if TYPE_CHECKING:
+    from jgp.analysis.sensitivity import Sensitivity
+    from jgp.analysis.validation import Validation
+    from jgp.calibration.result import Calibration
+    from jgp.emulator.emulator import Emulator
     from jgp.emulator.surrogate import Surrogate
+    from jgp.emulator.verdict import Evidence, Verdict
 
 
-def fit_record(emulator: Any, evidence: Any, verdict: Any) -> dict[str, Any]:
+def fit_record(emulator: "Emulator", evidence: "Evidence", verdict: "Verdict") -> dict[str, object]:
     from jgp.emulator.summary import noise_range, parameter_medians
 
     diagnostics, names = dict(vars(emulator.diagnostics)), emulator.input_names
@@ -38,7 +43,7 @@ def surrogate_record(surrogate: "Surrogate") -> dict[str, dict[str, float]]:
     return {output: dict(zip(names, row, strict=True)) for output, row in each}
 
 
-def validation_record(validation: Any) -> dict[str, Any]:
+def validation_record(validation: "Validation") -> dict[str, object]:
     figures = ("method", "level", "rmse", "normalised_rmse", "coverage")
     each_run = ("rows", "observed", "mean", "std", "low", "high", "standardised_errors")
     record = {name: getattr(validation, name) for name in (*figures, *each_run)}
@@ -46,7 +51,7 @@ def validation_record(validation: Any) -> dict[str, Any]:
     return record | {name: part and dataclasses.asdict(part) for name, part in parts.items()}
 
 
-def sensitivity_record(sensitivity: Any) -> dict[str, Any]:
+def sensitivity_record(sensitivity: "Sensitivity") -> dict[str, object]:
     estimates = ("first_order", "total", "pairwise", "main_effects")
     return {
         "inputs": sensitivity.input_names,
@@ -58,7 +63,7 @@ def sensitivity_record(sensitivity: Any) -> dict[str, Any]:
     }
 
 
-def calibration_record(calibration: Any, level: float) -> dict[str, Any]:
+def calibration_record(calibration: "Calibration", level: float) -> dict[str, object]:
     intervals, figures = calibration.interval(level), ("rhat", "ess", "tail_ess", "divergences")
     inputs = {
         name: {"median": np.median(own), "interval": intervals[name]}

@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jgp.analysis.propagation import Propagation
+    from jgp.analysis.validation import Validation
+    from jgp.calibration.result import Calibration
+    from jgp.emulator.emulator import Emulator
 
 _CREATOR = "jgp report"
 # Where Matplotlib records it in each format. A document that holds a report begins otherwise.
@@ -49,7 +52,7 @@ def write_report(options: Namespace, checked: list[tuple[Any, Any]], terms: Any)
     from jgp.plot.pages import PAGE, draw_report
     from jgp.runtime.files import write_whole
 
-    def draw(figure: Any, emulator: Any, validation: Any) -> Any:
+    def draw(figure: "Figure", emulator: "Emulator", validation: "Validation") -> "Figure":
         sensitivity = None
         if not getattr(emulator, "_first", emulator).options.conditions:
             sensitivity = emulator.sensitivity(level=options.level, key=options.key)
@@ -70,7 +73,7 @@ def write_report(options: Namespace, checked: list[tuple[Any, Any]], terms: Any)
     write_whole(options.report, content.getvalue())
 
 
-def write_pairs(path: str, calibration: Any) -> None:
+def write_pairs(path: str, calibration: "Calibration") -> None:
     from matplotlib.figure import Figure
 
     from jgp.plot import pairs

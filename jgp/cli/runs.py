@@ -32,7 +32,7 @@ class Runs(NamedTuple):
     y: Columns
 
 
-def runs_to_fit(options: Namespace) -> tuple[Runs, list[Any] | None, list[str]]:
+def runs_to_fit(options: Namespace) -> tuple[Runs, list[object] | None, list[str]]:
     """The runs, and the bounds of each input and any conditions if --ranges gives them."""
     with gathered_notes() as notes:
         given, conditions = (

@@ -6,7 +6,9 @@ import json
 import math
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 def prepare_streams() -> None:
@@ -34,7 +36,7 @@ def warning_printer() -> Callable[..., None]:
     """A `warnings.showwarning` that gives each message once."""
     seen = set()
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
+    def show(message: object, *_: object, **__: object) -> None:
         if str(message) not in seen:
             seen.add(str(message))
             tell(f"warning: {message}")
@@ -42,15 +44,15 @@ def warning_printer() -> Callable[..., None]:
     return show
 
 
-def print_json(data: Mapping[str, Any]) -> None:
+def print_json(data: Mapping[str, object]) -> None:
     """Standard JSON, in which a number that is not finite is null."""
     print(json.dumps(_plain(data), indent=2, ensure_ascii=False, allow_nan=False))
 
 
 def print_results(
-    results: Mapping[str, Any],
-    record: Callable[[Any], Any],
-    text: Callable[[Any], str],
+    results: Mapping[str, T],
+    record: Callable[[T], object],
+    text: Callable[[T], str],
     as_json: bool,
 ) -> None:
     """A result for each output."""
@@ -60,7 +62,7 @@ def print_results(
         print("\n\n".join(f"{name}, {text(result)}" for name, result in results.items()))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):

@@ -89,5 +89,5 @@ def _anneal(shape: Float[Array, "n d 0"], seed: Int[Array, ""]) -> Int[Array, "n
     start = jax.vmap(functools.partial(jax.random.permutation, x=runs))(
         jax.random.split(start_key, inputs)
     )
-    turns = jnp.arange(len(temperatures)), temperatures
+    turns = jnp.arange(len(temperatures)), jnp.asarray(temperatures)
     return jax.lax.scan(block, (start.astype("f4"), jnp.argsort(start)), turns)[0][0].T.astype(int)

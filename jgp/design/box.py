@@ -1,5 +1,6 @@
 """What every design shares: its box, its kernel, the runs it extends and its random numbers."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -22,7 +23,7 @@ def to_unit(x: Any, bounds: Any) -> Any:
     return (x - bounds[:, 0]) / (bounds[:, 1] - bounds[:, 0])
 
 
-def from_unit(unit: Any, bounds: Bounds) -> Design:
+def from_unit(unit: ArrayLike, bounds: Bounds) -> Design:
     """Concrete points in the user's units. Rounding never takes one out of the box."""
     (low, high), unit = np.asarray(bounds).T, np.asarray(unit)
     return np.clip(low * (1 - unit) + high * unit, low, high)
@@ -51,7 +52,7 @@ def as_unit(
 
 
 @in_float64
-def as_kernel(kernel: Any, inputs: int, names: Names) -> Factor:
+def as_kernel(kernel: Factor | Sequence[Factor], inputs: int, names: Names) -> Factor:
     """A factor, or a list of one for each input, with values for all its parameters."""
     if isinstance(kernel, list | tuple) and all(isinstance(one, Factor) for one in kernel):
         kernel = PerInput(kernel)

@@ -1,7 +1,6 @@
 """Designs that optimise a criterion by its gradient, anywhere in the box."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -107,7 +106,11 @@ def sites_of(position: Float[Array, " p"], inputs: int) -> Sites:
 
 
 def move(
-    loss: Callable[[Sites], Scalar], search: Descent, inputs: int, limit: Any, tolerance: float
+    loss: Callable[[Sites], Scalar],
+    search: Descent,
+    inputs: int,
+    limit: ArrayLike,
+    tolerance: float,
 ) -> Descent:
     """Go on with a search until it stops, or has made `limit` evaluations in all."""
     return jax.lax.while_loop(
@@ -117,7 +120,7 @@ def move(
     )
 
 
-def _running(search: Descent, limit: Any) -> Bool[Array, "*starts"]:
+def _running(search: Descent, limit: ArrayLike) -> Bool[Array, "*starts"]:
     return ~search.stopped & (search.evaluations < limit)
 
 

@@ -132,7 +132,7 @@ def _while_worthwhile(fit_along: Any, axes: Any, error: float, rows: Any) -> lis
     return members[: worth[-1] + 1 if len(worth) else 1]
 
 
-def _blended(principal: _Basis, turned: _Basis, scales: Scales) -> tuple[list[Fitted], Any]:
+def _blended(principal: _Basis, turned: _Basis, scales: Scales) -> tuple[list[Fitted], np.ndarray]:
     """The mixture of the two that best predicts the runs (Wolpert, 1992). They span the same."""
     count = len(turned.members)
     patterns = np.vstack([principal.loadings[:count], turned.loadings]) * scales.emphasis
@@ -163,7 +163,7 @@ def predictor_of(members: Sequence[Fitted], outputs: Outputs) -> Joint:
     return Joint.of(predictors, scales, outputs.loadings, *parts)
 
 
-def _rows(y: Float[Any, "n k"], options: Options) -> Int[np.ndarray, " S"]:
+def _rows(y: Float[np.ndarray | Array, "n k"], options: Options) -> Int[np.ndarray, " S"]:
     rows = shuffled(len(y))
     if options.allow_failed:
         if is_traced(y):
@@ -181,7 +181,7 @@ def _emulated(first: Fitted, rows: Int[np.ndarray, " S"]) -> Int[np.ndarray, " S
     return rows[first._is_emulated[rows]]
 
 
-def _take(table: Any, rows: Int[np.ndarray, " S"]) -> Any:
+def _take(table: np.ndarray | Array, rows: Int[np.ndarray, " S"]) -> np.ndarray | Array:
     """A field is too large to copy for nothing."""
     return table if len(rows) == len(table) else table[rows]
 

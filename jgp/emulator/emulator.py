@@ -174,7 +174,7 @@ class Emulator(Fitted):
         key: KeyLike = 0,
         count: int = 256,
         points: int = 256,
-        distribution: Any = None,
+        distribution: Laws = None,
     ) -> Sensitivity:
         """Sobol' indices and main effects, for independent inputs as `bounds` described them.
 
@@ -195,7 +195,9 @@ class Emulator(Fitted):
         return dataclasses.replace(found, failed_share=float(self._failed_share(kinds)))
 
     @in_float64
-    def integrate(self, bounds: Any = None, *, distribution: Any = None) -> Integral:
+    def integrate(
+        self, bounds: Ranges | Region | None = None, *, distribution: Laws = None
+    ) -> Integral:
         """The integral of the output over a box, by default `bounds`, or its expectation.
 
         If any input is more than a plain range, it is the expectation under the inputs' measure.

@@ -46,9 +46,8 @@ def predict(fitted: Fitted, x: Float[Array, "m d"], include_nugget: bool) -> Pre
     def of(number: float) -> Prediction:
         level = kind.levels[kind.numbers.tolist().index(number)]
         own = fitted if number == kind._number else at_level(fitted, level)
-        return own._predictor.predict(
-            np.where(np.arange(x.shape[1]) == column, number, x), include_nugget
-        )  # type: ignore[arg-type]
+        moved = np.where(np.arange(x.shape[1]) == column, number, x)
+        return own._predictor.predict(moved, include_nugget)  # type: ignore[arg-type]
 
     return Merged.of(tuple(map(of, numbers)), which)
 

@@ -2,10 +2,11 @@
 
 import collections
 import dataclasses
+import functools
 import itertools
 from collections.abc import Hashable, Sequence
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
@@ -24,6 +25,8 @@ from jgp.emulator.selection import NAMES, select_model
 from jgp.inference import BySize, Draws, Inference, Vecchia
 from jgp.inference.base import Starts
 from jgp.inference.diagnostics import FATAL, Status
+from jgp.inference.mcmc import ROUND
+from jgp.inference.short import MANY_CHAINS, ShortChains
 from jgp.model.discrepancy import Discrepancy
 from jgp.model.model import Model
 from jgp.model.posterior import MOST_ROWS, Posterior
@@ -32,10 +35,19 @@ from jgp.model.runs import OPEN
 from jgp.prediction.building import MOST_EXACT, Parameters, Recalibration, build, with_discrepancy
 from jgp.prediction.exact import Exact
 from jgp.prediction.local import Local
-from jgp.runtime.batching import batch_map, batch_size, layout, member, stacked, within_memory
+from jgp.runtime.batching import (
+    batch_map,
+    batch_size,
+    layout,
+    member,
+    memory_budget,
+    stacked,
+    within_memory,
+)
 from jgp.runtime.checks import as_floats, require_finite
 from jgp.runtime.compiling import ahead, hot_jit
 from jgp.runtime.cores import on_cores
+from jgp.runtime.devices import across_devices
 from jgp.runtime.errors import FitError, InputError, labelled, warn
 from jgp.runtime.loops import progress_bar, showing
 from jgp.runtime.names import Names, names_of, values_of
@@ -53,7 +65,7 @@ FEWEST_ROWS = 32  # of a model that checks itself: few runs cost little, and eac
 Problem = tuple[Posterior, Starts]
 
 
-def as_noise(noise_variance: Any, outputs: Names) -> Float[Array, "..."] | None:
+def as_noise(noise_variance: object, outputs: Names) -> Float[Array, "..."] | None:
     """The variances as an array. Columns that have the outputs' names go by them."""
     if noise_variance is None:
         return None
@@ -67,7 +79,7 @@ def split_outputs(
     noise: Float[Array, "..."] | None,
     names: Sequence[str],
     allow_failed: bool,
-) -> list[tuple[Float[Array, " n"], Any]]:
+) -> list[tuple[Float[Array, " n"], Array | None]]:
     """Each output with its noise variance."""
     if not allow_failed:
         require_finite(y, "y", names, "For failed runs, give allow_failed=True.")
@@ -116,7 +128,11 @@ def thresholds(model: Model, inference: Inference) -> list[int]:
 
 
 def infer(
-    origin: Origin, options: Options, key: Any, starts: ArrayLike | None, progress: bool | None
+    origin: Origin,
+    options: Options,
+    key: PRNGKeyArray,
+    starts: ArrayLike | None,
+    progress: bool | None,
 ) -> Fitted:
     """Fit checked runs, with no warning. `reported` gives those."""
     options = _for_derivatives(options)
@@ -149,7 +165,9 @@ def _for_derivatives(options: Options) -> Options:
     return dataclasses.replace(options, inference=THOROUGH, components=components)
 
 
-def with_failures(fitted: Fitted, key: Any, known: dict[bytes, Fitted] | None = None) -> Fitted:
+def with_failures(
+    fitted: Fitted, key: PRNGKeyArray, known: dict[bytes, Fitted] | None = None
+) -> Fitted:
     """With a fit of where runs fail, if any may have. Outputs that fail together share one."""
     y, known = fitted.y, {} if known is None else known
     if not fitted.options.allow_failed or (not is_traced(y) and np.isfinite(y).all()):
@@ -216,10 +234,17 @@ def infer_several(
         problems.append((posterior, _as_starts(starts[index], posterior)))
         alike[_method(options[index]), layout(problems[index])].append(index)
 
+    is_compiled = is_transformed(problems, key)
+
     def batches(indices: list[int]) -> list[list[int]]:
         """The last is filled up, which spares it a compilation."""
-        count, each = len(indices), 8 * problems[indices[0]][0].bytes_each
-        size = count if is_transformed(problems, key) else batch_size(count, each)
+        count, first = len(indices), indices[0]
+        each = 2 * lanes(options[first].inference) * problems[first][0].bytes_each
+        size = batch_size(-(-count // jax.local_device_count()), each)
+        if is_compiled:
+            size = count
+        elif count > 1 and memory_budget():
+            size *= jax.local_device_count()
         return np.pad(indices, (0, -count % size), "edge").reshape(-1, size).tolist()
 
     def fit_batch(batch: list[int]) -> None:
@@ -227,9 +252,9 @@ def infer_several(
             own = origins[batch[0]], options[batch[0]], problems[batch[0]]
             fits[batch[0]] = _infer(*own, key, progress and None)
         else:
-            found = on_host(
-                _fit_batch(_method(options[batch[0]]), [problems[at] for at in batch], key)
-            )
+            together = stacked(on_host([problems[at] for at in batch]))
+            memory = None if is_compiled else memory_budget()
+            found = on_host(_fit_batch(_method(options[batch[0]]), together, key, memory))
             for place, index in enumerate(batch):
                 fits[index] = _restated(member(found, place), origins[index], options[index])
         bar.update(len(set(batch)))
@@ -253,15 +278,28 @@ def _method(options: Options) -> Options:
     )
 
 
-@hot_jit
-def _fit_batch(method: Options, problems: list[Problem], key: PRNGKeyArray) -> Fitted:
-    """Their origins hold only what the fits chose, since the runs may differ in number."""
+def lanes(inference: Inference) -> int:
+    """The most strands of chains, or starts, that an inference runs side by side."""
+    inner = [lanes(part) for part in vars(inference).values() if isinstance(part, Inference)]
+    if isinstance(inference, ShortChains):
+        return inference.chains or MANY_CHAINS
+    return max(ROUND * getattr(inference, "chains", 0), getattr(inference, "starts", 1), *inner)
+
+
+@functools.partial(hot_jit, static=("memory",))
+def _fit_batch(method: Options, problems: Problem, key: PRNGKeyArray, memory: int | None) -> Fitted:
+    """Their origins hold only what the fits chose, since the runs may differ in number.
+
+    With no `memory`, the devices are left to the caller's own transformation.
+    """
 
     def fit(problem: Problem) -> Fitted:
         blank = Origin(problem[0].model, jnp.zeros((0, 0)), jnp.zeros(0), None, None)
         return _fit(blank, method, problem, key, False)
 
-    return batch_map(fit, stacked(problems), 8 * problems[0][0].bytes_each)
+    if memory is None:
+        return batch_map(fit, problems, 8 * member(problems[0], 0).bytes_each)
+    return across_devices(fit, problems, memory)
 
 
 def _restated(fitted: Fitted, origin: Origin, options: Options) -> Fitted:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -80,7 +80,7 @@ def allowing_failed(emulator: Fitted, allow_failed: bool) -> Fitted:
 def update_several(
     emulators: Sequence[Fitted],
     x: ArrayLike,
-    columns: Sequence[tuple[Float[Array, " m"], Any]],
+    columns: Sequence[tuple[Float[Array, " m"], Array | None]],
     gradients: Gradients | None,
     key: PRNGKeyArray,
     refit: bool,
@@ -213,7 +213,7 @@ def _kept_limits(emulator: Fitted, y: Float[Array, " n"]) -> Float[Array, " 2"] 
     """The limits that the fit found, less any that a new run has passed."""
     if (limits := emulator.origin.limits) is None:
         return None
-    library: Any = jnp if is_traced(limits, y) else np
+    library: ModuleType = jnp if is_traced(limits, y) else np
     passed = library.stack([(y < limits[0]).any(), (y > limits[1]).any()])
     if not is_traced(passed) and passed.any():
         warn(
@@ -223,14 +223,14 @@ def _kept_limits(emulator: Fitted, y: Float[Array, " n"]) -> Float[Array, " 2"] 
     return library.where(passed, np.array(emulator.options.stated_limits or OPEN), limits)
 
 
-def _each_run(noise_variance: Any, count: int) -> Float[Array, " n"]:
+def _each_run(noise_variance: ArrayLike | None, count: int) -> Float[Array, " n"]:
     noise = as_floats(noise_variance, "noise_variance")
     if noise.shape not in ((), (count,), (count, 1)):
         raise InputError(f"noise_variance has shape {noise.shape}, but there are {count} runs.")
     return noise.reshape(-1) + np.zeros(count)
 
 
-def _join(*parts: Any) -> Any:
+def _join(*parts: ArrayLike) -> Array:
     return (jnp if is_traced(parts) else np).concatenate(parts)
 
 

@@ -9,6 +9,7 @@ from jgp.analysis.validation import Validation
 from jgp.emulator.fidelities import benefit
 from jgp.emulator.fitted import Fitted
 from jgp.emulator.verdict import Evidence, Terms, evidence_of, judge
+from jgp.inference.diagnostics import Diagnostics
 from jgp.inputs.kinds import fidelity_in
 from jgp.runtime.precision import in_float64
 
@@ -110,7 +111,7 @@ def parameter_medians(emulator: Fitted) -> dict[str, np.ndarray]:
     return medians
 
 
-def health(diagnostics: Any) -> str:
+def health(diagnostics: Diagnostics) -> str:
     parts = [f"status {diagnostics.status.name}"]
     if not np.isnan(error := diagnostics.monte_carlo_error):
         parts.append(f"Monte Carlo error {error:.2f} of a prediction's standard deviation")

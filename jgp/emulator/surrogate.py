@@ -40,8 +40,8 @@ class Distribution(Protocol):
 class Loadings(Module):
     """What takes the scores of a joint fit to its outputs."""
 
-    centre: Float[Array, " k"]
-    patterns: Float[Array, "q k"]
+    centre: Float[np.ndarray | Array, " k"]
+    patterns: Float[np.ndarray | Array, "q k"]
     limits: Float[Array, " 2"] | None
 
     def outputs(self, scores: Float[Array, "m q"]) -> Float[Array, "m k"]:

@@ -82,12 +82,14 @@ def _run(simulator: Simulator, row: Row, gradients: bool) -> Outcome:
         return Outcome.failed("".join(traceback.format_exception_only(error)).strip())
     if gradients and not (isinstance(result, tuple) and len(result) == 2):
         return Outcome.failed(f"It gave {result!r:.80}, and not a pair of outputs and gradients.")
-    result, slopes = result if gradients else (result, None)  # type: ignore[misc]
+    result, given = result if gradients and isinstance(result, tuple) else (result, None)
+    slopes = None
     try:
         y = as_floats(values_of(result, "Its result"), "Its result").ravel()
         if gradients and np.isfinite(y).any():
             inputs = names_of(row) or numbered(np.shape(row)[1])  # type: ignore[arg-type]
-            slopes = read_gradients(slopes, 1, inputs, OutputNames(names_of(result), len(y)))[0]
+            outputs = OutputNames(names_of(result), len(y))
+            slopes = np.asarray(read_gradients(given, 1, inputs, outputs)[0])
     except InputError as error:
         return Outcome.failed(str(error))
     if not np.isfinite(y).any():

@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jgp.inference.diagnostics import Diagnostics
 from jgp.model.posterior import Posterior
@@ -91,7 +91,7 @@ def _change(moved: Callable, posterior: Posterior, *draws: Array) -> tuple[Array
 
 
 @_change.defjvp
-def _change_tangent(moved: Callable, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _change_tangent(moved: Callable, primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     posterior, *draws = primals
     _, changes = jax.jvp(lambda data: moved(data, *draws), (posterior,), (tangents[0],))
     return _change(moved, *primals), changes

@@ -1,14 +1,15 @@
 """A quasi-Newton search with a weak Wolfe line search, at one evaluation a step.
 
 The objective appears once in the compiled loop, and members of a batch never wait for one
-another's line searches. Optax's own searches give neither.
+another's line searches. No step has a loop of its own, which an accelerator would run in sequence.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from jgp.runtime.batching import select
@@ -20,6 +21,14 @@ Scalar = Float[Array, ""]
 LONGEST_STEP = 3.0  # A longer one can land on a plateau, where the gradient vanishes.
 MOST_TRIALS = 10
 PATIENCE = 3
+MOST_PAIRS = 40
+
+
+class Pairs(NamedTuple):
+    """L-BFGS's latest steps and changes of gradient, oldest first, after any rows of zeros."""
+
+    steps: Float[Array, "m p"]
+    changes: Float[Array, "m p"]
 
 
 class Descent(NamedTuple):
@@ -29,7 +38,7 @@ class Descent(NamedTuple):
     value: Scalar
     gradient: Vector
     direction: Vector
-    memory: Any
+    memory: Pairs | Matrix
     step: Scalar
     too_short: Scalar
     too_long: Scalar
@@ -44,19 +53,14 @@ class Descent(NamedTuple):
         return self.position + self.step * self.direction
 
 
-def _limited(size: int) -> Any:
-    import optax  # Slow to import.
-
-    return optax.scale_by_lbfgs(memory_size=min(2 * size + 2, 40))
-
-
 def begin(position: Vector, inverse_hessian: Matrix | None = None) -> Descent:
-    """A search whose first step evaluates its start. It is Optax's L-BFGS.
+    """A search whose first step evaluates its start. It is L-BFGS.
 
     Given a first guess of the inverse Hessian it is BFGS, whose `memory` is that whole matrix.
     """
     zeros, count, infinite = jnp.zeros_like(position), jnp.zeros((), int), jnp.array(jnp.inf, float)
-    memory = _limited(len(position)).init(position) if inverse_hessian is None else inverse_hessian
+    blank = jnp.zeros((min(2 * len(position) + 2, MOST_PAIRS), len(position)))
+    memory = Pairs(blank, blank) if inverse_hessian is None else inverse_hessian
     step, stopped = jnp.zeros(()), jnp.zeros((), bool)
     return Descent(
         position, infinite, zeros, zeros, memory, step, step, infinite, count, count, count, stopped
@@ -81,7 +85,8 @@ def settle(state: Descent, value: Scalar, gradient: Vector, tolerance: float) ->
 
     ascent, memory = _learn(state, gradient, new_slope > slope)
     stalls = jnp.where(state.value - value < tolerance, state.stalls + 1, 0)
-    moved = begin(position, memory)._replace(
+    moved = begin(position)._replace(
+        memory=memory,
         value=value,
         gradient=gradient,
         direction=-ascent,
@@ -104,18 +109,34 @@ def settle(state: Descent, value: Scalar, gradient: Vector, tolerance: float) ->
     return select(accept, moved, searching)
 
 
-def _learn(state: Descent, gradient: Vector, convex: Bool[Array, ""]) -> tuple[Vector, Any]:
+def _learn(
+    state: Descent, gradient: Vector, convex: Bool[Array, ""]
+) -> tuple[Vector, Pairs | Matrix]:
     """The inverse Hessian times the gradient at the trial point, and the memory with that point.
 
     A step without positive curvature would spoil the memory, so it is passed over.
     """
-    if hasattr(state.memory, "params"):
-        blank = state.memory._replace(params=state.trial, updates=gradient)
-        memory = select(convex, state.memory, blank)
-        return _limited(len(gradient)).update(gradient, memory, state.trial)
-    # Nocedal and Wright (2006), 6.17
     step, change = state.step * state.direction, gradient - state.gradient
+    if isinstance(state.memory, Pairs):
+        newest = zip(state.memory, (step, change), strict=True)
+        pairs = Pairs(*(jnp.vstack([rows[1:], row]) for rows, row in newest))
+        pairs = select(convex, pairs, state.memory)
+        return _limited(pairs, gradient), pairs
+    # Nocedal and Wright (2006), 6.17
     rho, image = jnp.where(convex, 1 / (step @ change), 0.0), state.memory @ change
     half = rho * ((1 + rho * change @ image) * step / 2 - image)
     inverse = state.memory + half[:, None] * step + step[:, None] * half
     return inverse @ gradient, inverse
+
+
+def _limited(pairs: Pairs, gradient: Vector) -> Vector:
+    """L-BFGS's inverse Hessian times the gradient (Byrd, Nocedal and Schnabel, 1994, 3.1)."""
+    steps, changes = pairs
+    products = steps @ changes.T
+    curvatures = jnp.diag(products)
+    upper = products + jnp.diag(curvatures == 0)  # Only its upper triangle is read.
+    first = jnp.minimum(1.0, 1 / jnp.linalg.norm(gradient))
+    scale = jnp.where(curvatures[-1] > 0, curvatures[-1] / (changes[-1] @ changes[-1]), first)
+    weights = solve_triangular(upper, steps @ gradient)
+    rest = scale * (gradient - weights @ changes)
+    return rest + solve_triangular(upper, curvatures * weights - changes @ rest, "T") @ steps

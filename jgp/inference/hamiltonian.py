@@ -3,11 +3,11 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jgp.inference.bridge import Bridge
 from jgp.inference.sampler import Point, Sampler, Transition
@@ -121,8 +121,8 @@ class HMC(Sampler):
         return point, Transition(info.acceptance_rate, steps, info.is_divergent & ~jumping)
 
     def trajectory(
-        self, key: PRNGKeyArray, state: Any, log_density: Callable, tuning: Tuning
-    ) -> tuple[Any, Any]:
+        self, key: PRNGKeyArray, state: PyTree, log_density: Callable, tuning: Tuning
+    ) -> tuple[PyTree, PyTree]:
         import blackjax
 
         jitter_key, key = jax.random.split(key)
@@ -157,8 +157,8 @@ class NUTS(HMC):
         """It has no trajectory of no length, and so makes no jumps."""
 
     def trajectory(
-        self, key: PRNGKeyArray, state: Any, log_density: Callable, tuning: Tuning
-    ) -> tuple[Any, Any]:
+        self, key: PRNGKeyArray, state: PyTree, log_density: Callable, tuning: Tuning
+    ) -> tuple[PyTree, PyTree]:
         import blackjax
 
         step, mass = jnp.exp(tuning.log_step), jnp.ones_like(state.position)

@@ -2,12 +2,12 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jgp.inference.base import Draws, Inference, Starts
 from jgp.inference.descent import Descent, settle
@@ -111,7 +111,7 @@ class MCMC(Inference):
         """Of each chain. A round stores ROUND draws of a whole chain, or one of each strand."""
         return ROUND if self.lock_step else 1
 
-    def _thinning(self, warming: Any, doublings: Any) -> Any:
+    def _thinning(self, warming: Bool[Array, ""], doublings: Count) -> Count:
         """The transitions between two stored draws of a strand."""
         stride = jnp.where(warming, WARMING_STEPS, SAMPLING_STEPS) if self.lock_step else 1
         return stride * self.sampler.thinning << doublings
@@ -122,7 +122,7 @@ class _State(NamedTuple):
     lanes: Int[Array, " lanes"]
     watched: Bool[Array, " p"]
     points: Point
-    tuning: Any
+    tuning: PyTree
     history: Point
     positions: Float[Array, "chains draws p"]
     rounds: Count
@@ -208,7 +208,7 @@ class _Chain(NamedTuple):
 
     steps: Count
     point: Point
-    tuning: Any
+    tuning: PyTree
     evaluations: Count
     divergences: Count
     drawn: Point
@@ -217,7 +217,7 @@ class _Chain(NamedTuple):
 
 @hot_jit
 def _run_chain(
-    mcmc: MCMC, posterior: Posterior, state: _State, climbing: Any, lane: tuple
+    mcmc: MCMC, posterior: Posterior, state: _State, climbing: PyTree, lane: tuple
 ) -> _Chain:
     """A round of one chain; or, if `climbing`, as many evaluations of its search."""
     sampler, warming, (index, start, search) = mcmc.sampler, _warming(mcmc, state), lane
@@ -262,7 +262,7 @@ def _absorb(mcmc: MCMC, state: _State, chains: _Chain) -> _State:
     )
 
 
-def _warm(mcmc: MCMC, state: _State, tunings: Any, drawn: Point) -> _State:
+def _warm(mcmc: MCMC, state: _State, tunings: PyTree, drawn: Point) -> _State:
     """Retune on the later part of the warm-up. The last round only settles the step size."""
     filled, total = state.rounds * ROUND, mcmc.warmup // ROUND
     history = jax.tree.map(functools.partial(_write, filled - ROUND), state.history, drawn)

@@ -1,10 +1,11 @@
 """The papers' own samplers, on BlackJAX's Metropolis–Hastings kernel."""
 
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jgp.inference.laplace import inverse_information_root
 from jgp.inference.sampler import Point, Sampler, Transition
@@ -17,7 +18,7 @@ from jgp.runtime.batching import member
 Index = Int[Array, ""]
 
 
-def _walks() -> Any:
+def _walks() -> ModuleType:
     from blackjax.mcmc import random_walk  # Slow to import.
 
     return random_walk
@@ -52,7 +53,12 @@ class _Sweep(Sampler):
     thinning: ClassVar[int] = 4
 
     def propose(
-        self, key: PRNGKeyArray, position: Position, index: Index, posterior: Posterior, tuning: Any
+        self,
+        key: PRNGKeyArray,
+        position: Position,
+        index: Index,
+        posterior: Posterior,
+        tuning: PyTree,
     ) -> Scalar:
         """A new value for one coordinate."""
         raise NotImplementedError
@@ -62,7 +68,7 @@ class _Sweep(Sampler):
         return 0.0
 
     def step(
-        self, key: PRNGKeyArray, point: Point, posterior: Posterior, tuning: Any
+        self, key: PRNGKeyArray, point: Point, posterior: Posterior, tuning: PyTree
     ) -> tuple[Point, Transition]:
         pairs = Within(posterior.runs.x.T)
         inputs = jnp.asarray(posterior.each_coordinate(lambda one: one.inputs))
@@ -71,16 +77,16 @@ class _Sweep(Sampler):
         def all_factors(position: Position) -> Float[Array, "d rows columns"]:
             return jax.vmap(factor_values)(posterior.model_at(position).kernel, pairs)
 
-        def log_density(state: Any) -> Scalar:
+        def log_density(state: PyTree) -> Scalar:
             position, factors = state
             model, correlations = posterior.model_at(position), jnp.prod(factors, axis=0)
             likelihood = log_likelihood(model, posterior.runs, correlations)
             return possible(likelihood + posterior.log_prior(position))
 
-        def update(state: Any, turn: tuple[Index, PRNGKeyArray]) -> tuple[Any, Scalar]:
+        def update(state: PyTree, turn: tuple[Index, PRNGKeyArray]) -> tuple[PyTree, Scalar]:
             index, key = turn
 
-            def propose(key: PRNGKeyArray, current: Any) -> Any:
+            def propose(key: PRNGKeyArray, current: PyTree) -> PyTree:
                 position, factors = current
                 position = position.at[index].set(
                     self.propose(key, position, index, posterior, tuning)
@@ -92,7 +98,7 @@ class _Sweep(Sampler):
                     lambda: factors.at[inputs[index]].set(factor_values(*own)),
                 )
 
-            def log_proposal(_: Any, target: Any) -> Scalar | float:
+            def log_proposal(_: PyTree, target: PyTree) -> Scalar | float:
                 return self.log_stretch(target.position[0], index, posterior)
 
             state, info = _walks().build_rmh()(key, state, log_density, propose, log_proposal)
@@ -118,7 +124,12 @@ class AdaptiveMetropolis(_Sweep):
         return jnp.std(history.position, axis=0)
 
     def propose(
-        self, key: PRNGKeyArray, position: Position, index: Index, posterior: Posterior, tuning: Any
+        self,
+        key: PRNGKeyArray,
+        position: Position,
+        index: Index,
+        posterior: Posterior,
+        tuning: PyTree,
     ) -> Scalar:
         choice_key, step_key = jax.random.split(key)
         adaptive = jax.random.bernoulli(choice_key, 0.95) & (tuning[index] > 0)
@@ -135,7 +146,12 @@ class LogWalk(_Sweep):
     spread: float = 1.0
 
     def propose(
-        self, key: PRNGKeyArray, position: Position, index: Index, posterior: Posterior, tuning: Any
+        self,
+        key: PRNGKeyArray,
+        position: Position,
+        index: Index,
+        posterior: Posterior,
+        tuning: PyTree,
     ) -> Scalar:
         def scale(coordinate: Scalar) -> Scalar:
             return _walk_scale(posterior, position.at[index].set(coordinate))[index]

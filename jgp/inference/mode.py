@@ -1,12 +1,12 @@
 """The mode of the posterior or of the likelihood, from several starts."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from scipy.special import ndtri
 
 from jgp.inference.base import Draws, Inference, Starts
@@ -72,7 +72,11 @@ class Mode(Inference):
         return scatter(self, posterior, key, starts, False)
 
     def _descend(
-        self, posterior: Posterior, searches: Descent, progress: bool | None, advance: Any = None
+        self,
+        posterior: Posterior,
+        searches: Descent,
+        progress: bool | None,
+        advance: Callable | None = None,
     ) -> Descent:
         def step(searches: Descent) -> Descent:
             return spread(_advance, (self, posterior), searches, posterior.bytes_each)
@@ -92,13 +96,13 @@ class Mode(Inference):
         if len(discrete) == 0:
             return searches
 
-        def try_next(state: Any) -> Any:
+        def try_next(state: PyTree) -> PyTree:
             searches, turn, idle = state
             tried = _vary_level(posterior, searches, jnp.asarray(discrete)[turn % len(discrete)])
             searches, gained = _keep_better(searches, self._descend(posterior, tried, False))
             return searches, turn + 1, jnp.where(gained, 1, idle + 1)
 
-        def unfinished(state: Any) -> Any:
+        def unfinished(state: PyTree) -> Array:
             return (state[2] < len(discrete)) & (state[1] < 3 * len(discrete))
 
         first = searches, jnp.zeros((), int), jnp.zeros((), int)
@@ -121,7 +125,11 @@ def _level_positions(posterior: Posterior, starts: int) -> Float[np.ndarray, "st
 
 @cold_jit
 def scatter(
-    mode: Mode, posterior: Posterior, key: PRNGKeyArray, starts: Starts, noisy: Bool[Any, ""]
+    mode: Mode,
+    posterior: Posterior,
+    key: PRNGKeyArray,
+    starts: Starts,
+    noisy: Bool[np.ndarray | Array, ""],
 ) -> Descent:
     """If `noisy`, every other start has a nugget from the top of its prior.
 
@@ -193,7 +201,7 @@ def _stationary(mode: Mode, posterior: Posterior, position: Position) -> Positio
 
 
 @_stationary.defjvp
-def _stationary_tangent(primals: Any, tangents: Any) -> tuple[Position, Position]:
+def _stationary_tangent(primals: PyTree, tangents: PyTree) -> tuple[Position, Position]:
     """The implicit function theorem. A direction in which the objective is flat stays put."""
     mode, posterior, position = primals
     position = _stationary(mode, posterior, position)

@@ -1,8 +1,8 @@
 """What `MCMC` asks of a transition kernel."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jgp.model.posterior import Posterior
 from jgp.runtime.settings import Settings
@@ -33,19 +33,19 @@ class Sampler(Settings):
 
     thinning: ClassVar[int] = 1
 
-    def tune(self, posterior: Posterior, modes: Point) -> Any:
+    def tune(self, posterior: Posterior, modes: Point) -> PyTree:
         """The first tuning, from the points at which the chains start."""
         return None
 
-    def adapt(self, tuning: Any, history: Point, trust: Float[Array, ""]) -> Any:
+    def adapt(self, tuning: PyTree, history: Point, trust: Float[Array, ""]) -> PyTree:
         """New tuning from recent warm-up draws. `trust` grows from 0 to 1 during warm-up."""
         return tuning
 
-    def react(self, tuning: Any, transition: Transition) -> Any:
+    def react(self, tuning: PyTree, transition: Transition) -> PyTree:
         """New tuning after one warm-up step."""
         return tuning
 
-    def connect(self, tuning: Any, positions: Float[Array, "chains draws p"]) -> Any:
+    def connect(self, tuning: PyTree, positions: Float[Array, "chains draws p"]) -> PyTree:
         """New tuning for chains whose draws lie apart, or None if nothing would help them."""
         return None
 
@@ -54,7 +54,7 @@ class Sampler(Settings):
         return self
 
     def step(
-        self, key: PRNGKeyArray, point: Point, posterior: Posterior, tuning: Any
+        self, key: PRNGKeyArray, point: Point, posterior: Posterior, tuning: PyTree
     ) -> tuple[Point, Transition]:
         """One transition that leaves the posterior invariant."""
         raise NotImplementedError

@@ -85,7 +85,7 @@ class NuggetIfSingular(Inference):
         without = posterior.pin(jnp.where(nugget, OFF, posterior.pinned))
         first = self.mode.run(without, key, starts, progress)
 
-        def attempt(off: Any) -> Draws:
+        def attempt(off: Array) -> Draws:
             pinned = jnp.where(off, without.pinned, posterior.pinned)
             return self.then.run(posterior.pin(pinned), key, starts, progress)
 
@@ -105,8 +105,8 @@ class NuggetIfSingular(Inference):
 
 
 class _Attempts(NamedTuple):
-    draws: Any
-    evaluations: Any
+    draws: Draws
+    evaluations: Array
     off: Any
     again: Any
 

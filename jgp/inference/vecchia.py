@@ -1,11 +1,11 @@
 """Inference for many runs: a climb on the block likelihood, and checked draws around its top."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jgp.inference.base import Draws, Inference, Starts, following
 from jgp.inference.descent import Descent, begin, settle
@@ -24,7 +24,7 @@ from jgp.runtime.loops import iterate, when
 from jgp.runtime.precision import detach, is_traced, on_host
 from jgp.runtime.spreading import spread, tabulate
 
-Root = Float[Any, "p p"]
+Root = Float[np.ndarray | Array, "p p"]
 
 PILOT = 192  # random runs, on which several starts are tried
 # A block must hold enough runs to pin down the broad trend in every input, or it sees only noise.
@@ -148,7 +148,9 @@ class _Objective(NamedTuple):
     pilot: Posterior
     blocks: Runs
     counted: Runs
-    own: Float[Any, "size 0"]  # Its shape, which no transformation hides, is the size of a block.
+    own: Float[
+        np.ndarray | Array, "size 0"
+    ]  # Its shape, which no transformation hides, is the size of a block.
 
     @property
     def size(self) -> int:
@@ -168,10 +170,10 @@ class _Objective(NamedTuple):
     def value(self, position: Position) -> Scalar:
         return _loss(self.pilot, self.counted, position, self.statistics(position))[0]
 
-    def statistics(self, position: Position) -> Float[Any, " 3"]:
+    def statistics(self, position: Position) -> Float[np.ndarray | Array, " 3"]:
         return self._summed(_statistics, position)
 
-    def _summed(self, function: Jitted, *arguments: Any) -> Any:
+    def _summed(self, function: Jitted, *arguments: PyTree) -> PyTree:
         """The blocks are the unit of work, so they spread over cores."""
         _, rows, inputs = self.blocks.x.shape
         shared = self.pilot, self.own, *arguments
@@ -208,7 +210,7 @@ def _first_climb(
     is already about as high, there is a second climb from there, and the better one is kept.
     """
 
-    def starts(at: Position) -> tuple[Position, Float[Any, "starts p"], Any]:
+    def starts(at: Position) -> tuple[Position, Float[np.ndarray | Array, "starts p"], PyTree]:
         return on_host(_starts(objective.pilot, objective.counted, at, objective.statistics(at)))
 
     def climb(at: Position) -> Descent:
@@ -317,7 +319,7 @@ def _climb(
         value, gradient = objective(start + axes @ search.trial)
         return on_host(_settle(search, value, gradient @ axes, tolerance))
 
-    def unfinished(search: Descent) -> Any:
+    def unfinished(search: Descent) -> Array:
         return ~search.stopped & (search.evaluations < most)
 
     search = iterate(step, on_host(_begin(0 * start)), unfinished, "Optimising", progress)
@@ -353,7 +355,7 @@ def _directions(method: Vecchia, key: PRNGKeyArray, root: Root) -> tuple[Array, 
 
 def _kept(
     objective: _Objective, top: Descent, offset: Position, expected: Scalar
-) -> tuple[Any, Any]:
+) -> tuple[PyTree, PyTree]:
     """The share of an offset that keeps its fall within bounds, and the evaluations for that."""
 
     def step(state: tuple) -> tuple:
@@ -366,7 +368,7 @@ def _kept(
 
 
 @cold_jit
-def _shrink(share: Scalar, fall: Scalar, slope: Scalar, expected: Scalar, count: Any) -> tuple:
+def _shrink(share: Scalar, fall: Scalar, slope: Scalar, expected: Scalar, count: Array) -> tuple:
     """Newton's step for a fall that grows as a power of the share. A draw never moves out."""
     within = fall <= 1.5 * expected + 1
     power = jnp.clip(share * slope / fall, 1.0, 8.0)
@@ -377,7 +379,7 @@ def _shrink(share: Scalar, fall: Scalar, slope: Scalar, expected: Scalar, count:
 
 @cold_jit
 def _finish(
-    pilot: Posterior, found: Draws, first: Descent, last: Descent, offsets: Array, kept: Any
+    pilot: Posterior, found: Draws, first: Descent, last: Descent, offsets: Array, kept: Array
 ) -> Draws:
     shares, evaluations = kept
     shares = jnp.minimum(shares, jnp.roll(shares, len(shares) // 2))  # Pairs stay opposite.

@@ -76,7 +76,7 @@ def columns_of(table: Any, name: str, names: Names, inputs: int | None = None) -
     return list(cells.T)
 
 
-def read_points(table: Any, name: str, kinds: Kinds | None, names: Names, inputs: int) -> Points:
+def read_points(table: object, name: str, kinds: Kinds | None, names: Names, inputs: int) -> Points:
     """Checked points as numbers, with named columns put in the order of the inputs."""
     categories = [kind for kind in kinds or () if isinstance(kind, Category)]
     if getattr(getattr(table, "dtype", None), "kind", "O") in "fiub":
@@ -168,5 +168,5 @@ def rule_of(kinds: Kinds, nodes: np.ndarray, weights: np.ndarray) -> tuple[Point
     )
 
 
-def _is_kind(entry: Any) -> bool:
+def _is_kind(entry: object) -> bool:
     return isinstance(entry, Kind) or is_distribution(entry)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ def quantiles(distribution: Distributions, probabilities: Float[Any, "m d"]) -> 
         as_floats(_inverse_cdf(law, index)(probabilities[:, index]), f"distribution {index}")
         for index, law in enumerate(distribution)
     ]
-    library: Any = jnp if is_traced(columns) else np
+    library: ModuleType = jnp if is_traced(columns) else np
     return library.stack(columns, axis=1)
 
 
@@ -69,7 +70,7 @@ class _Law(Kind):
         return super().rule(nodes, weights)
 
 
-def as_measure(distribution: Any, inputs: int) -> tuple[Kind, ...]:
+def as_measure(distribution: Laws, inputs: int) -> tuple[Kind, ...]:
     """As `as_distributions`, in the form that a description of the inputs has."""
     return tuple(
         law

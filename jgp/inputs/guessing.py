@@ -127,14 +127,14 @@ def _unevenness(ordered: Float[np.ndarray, " n"]) -> float:
     return float(np.max(np.abs(shares - np.linspace(0, 1, len(ordered)))))
 
 
-def _span(values: Any, place: str) -> Kind:
+def _span(values: np.ndarray, place: str) -> Kind:
     if is_traced(values):
         raise InputError(f"Under a JAX transformation, {place} needs bounds beside a category.")
     low, high = values.min(), values.max()
     return as_kind((low, high) if low < high else (low - 1 - abs(low), low + 1 + abs(low)), place)
 
 
-def _categories(x: Any, names: Names) -> dict[int, Any]:
+def _categories(x: object, names: Names) -> dict[int, Category]:
     """The columns that hold text. One that is mostly numbers is left to fail on its bad cell."""
     if getattr(getattr(x, "dtype", None), "kind", "O") in "fiubc":
         return {}

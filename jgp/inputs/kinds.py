@@ -349,7 +349,7 @@ class Distribution(Kind):
         except TypeError:
             raise InputError(f"These are not the parameters of {self.law}: {self}.") from None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in ("law", "arguments", "keywords")}
 
     @property

@@ -2,6 +2,7 @@
 
 import ast
 import operator
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from jgp.runtime.errors import InputError
 
 Rule = tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]
 """Values in order, and their weights."""
-Recipe = tuple[str, tuple[Any, ...], tuple[tuple[str, Any], ...]]
+Recipe = tuple[str, tuple[object, ...], tuple[tuple[str, object], ...]]
 """A name, and the arguments and keywords that it is called with: numbers, or recipes in turn."""
 
 MOST_SUMMED = 128  # values of a discrete input
@@ -29,7 +30,7 @@ _OPERATORS: dict[str, Any] = {
 _NEWER = "Normal Uniform Logistic Binomial Mixture truncate order_statistic abs exp log".split()  # noqa: SIM905
 
 
-def is_distribution(entry: Any) -> bool:
+def is_distribution(entry: object) -> bool:
     return hasattr(entry, "ppf") or hasattr(entry, "icdf")
 
 
@@ -160,12 +161,12 @@ def _parsed(node: ast.AST) -> Any:
     raise ValueError(ast.unparse(node))
 
 
-def _classes(law: Any) -> set[str]:
+def _classes(law: object) -> set[str]:
     """The names of those of SciPy that it belongs to. SciPy does not export the newer ones."""
     return {cls.__name__ for cls in type(law).__mro__ if cls.__module__.startswith("scipy.stats")}
 
 
-def _stats() -> Any:
+def _stats() -> ModuleType:
     from scipy import stats  # Slow to import.
 
     return stats

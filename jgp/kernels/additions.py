@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar, cast
 
 import equinox as eqx
@@ -136,7 +136,7 @@ class PerInput(Factor):
             )
         super().check(inputs)
 
-    def _own(self, methods: Sequence[Any], *arguments: Array) -> Array:
+    def _own(self, methods: Sequence[Callable[..., Array]], *arguments: Array) -> Array:
         branches = [functools.partial(method) for method in methods]  # `switch` hashes them
         return jax.lax.switch(jnp.asarray(self.input, int), branches, *arguments)
 

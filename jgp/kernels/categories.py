@@ -7,12 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jgp.kernels.additions import _Wrapper
 from jgp.kernels.factor import Distance, Factor
 from jgp.kernels.pairs import Pairs, Table
 from jgp.priors import LogitNormal, LogNormal, Normal, Prior
+from jgp.priors.base import Parameter
 from jgp.runtime.errors import InputError
 
 SIDES = 2  # of the space in which levels have their places
@@ -31,9 +32,9 @@ class Categorical(_Wrapper):
     """
 
     counts: tuple[int, ...] = eqx.field(static=True)
-    level_place: Any
-    level_reach: Any
-    level_own: Any
+    level_place: Parameter
+    level_reach: Parameter
+    level_own: Parameter
     input: Any
 
     def __init__(
@@ -70,12 +71,12 @@ class Categorical(_Wrapper):
         along = jnp.sum(place, axis=-1) + level * jnp.sqrt(self._of_category(self.level_own))
         return jnp.where(self._own(self.counts) > 0, along, self.factor.coordinate(x))
 
-    def prepare(self, pairs: Pairs) -> Any:
+    def prepare(self, pairs: Pairs) -> PyTree:
         quantities = np.array(self.counts)[:, None] == 0
         still = jax.tree.map(lambda sites: jnp.where(quantities, sites, 0.5), pairs)
         return self.factor.prepare(still), pairs
 
-    def product(self, prepared: Any) -> Table:
+    def product(self, prepared: PyTree) -> Table:
         table, pairs = self.factor.product(prepared[0]), prepared[1]
         for index in np.flatnonzero(self.counts):
             own = jax.tree.map(lambda leaf, index=index: leaf[index], self)

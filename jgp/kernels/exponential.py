@@ -2,13 +2,13 @@
 
 import functools
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jgp.kernels.factor import Distance, Factor, kinked
 from jgp.kernels.pairs import Pairs, Table, combine
@@ -97,7 +97,7 @@ def _sum_of_powers(
 
 
 @functools.partial(_sum_of_powers.defjvp, symbolic_zeros=True)
-def _sum_of_powers_tangent(primals: Any, tangents: Any) -> tuple[Table, Table]:
+def _sum_of_powers_tangent(primals: PyTree, tangents: PyTree) -> tuple[Table, Table]:
     """Written so that its transpose is matrix-vector products, where autodiff gives slow sums."""
     (weights, powers, logs), (new_weights, new_powers, new_logs) = primals, tangents
     terms = jnp.exp(powers[:, None, None] * logs)

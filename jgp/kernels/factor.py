@@ -3,17 +3,18 @@
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jgp.kernels.pairs import Between, Pairs, Table
 from jgp.kernels.product import magnitude, product
 from jgp.priors import Prior
+from jgp.priors.base import Parameter
 from jgp.runtime.checks import as_floats, as_points
 from jgp.runtime.compiling import hot_jit
 from jgp.runtime.errors import InputError
@@ -57,11 +58,11 @@ class Factor(eqx.Module):
         """The correlation between values of one input, with broadcasting."""
         return self.correlation(magnitude(self.coordinate(first) - self.coordinate(second)))
 
-    def prepare(self, pairs: Pairs) -> Any:
+    def prepare(self, pairs: Pairs) -> PyTree:
         """What `product` needs of the pairs. It must not depend on the parameters."""
         return pairs
 
-    def product(self, prepared: Any) -> Table:
+    def product(self, prepared: PyTree) -> Table:
         """A kernel's correlation for every pair."""
         return product(self, prepared)
 
@@ -76,11 +77,11 @@ class Factor(eqx.Module):
         columns = rows if second is None else as_points(second, "second", rows.shape[1])
         return _cross(self.expand(rows.shape[1]), rows, columns)
 
-    def expand(self, inputs: int, unknowns: bool = False) -> Any:
+    def expand(self, inputs: int, unknowns: bool = False) -> Self:
         """The kernel for `inputs` inputs, checked. Priors are refused unless `unknowns`."""
         self.check(inputs)
 
-        def spread(name: str, parameter: Any) -> Any:
+        def spread(name: str, parameter: Parameter) -> Parameter:
             if isinstance(parameter, Prior):
                 if not unknowns:
                     raise InputError(f"The kernel needs a value for {name}, not {parameter}.")
@@ -115,20 +116,20 @@ def kinked(distance: Distance) -> Distance:
     return jnp.where(distance > 0, distance, 0.0)
 
 
-def map_parameters(function: Callable[[str, Any], Any], tree: Any) -> Any:
+def map_parameters(function: Callable[[str, Parameter], Parameter], tree: PyTree) -> PyTree:
     """Replace each parameter of a pytree, be it numbers or a prior, given its field's name."""
     return jax.tree.map_with_path(
         lambda path, leaf: function(path[-1].name, leaf), tree, is_leaf=is_parameter
     )
 
 
-def is_parameter(node: Any) -> bool:
+def is_parameter(node: object) -> bool:
     if isinstance(node, list | tuple):
         return all(isinstance(entry, numbers.Real) for entry in node)
     return isinstance(node, Prior)
 
 
-def _is_factor(node: Any) -> bool:
+def _is_factor(node: object) -> bool:
     return isinstance(node, Factor)
 
 

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jgp.kernels.exponential import SquaredExponential
 from jgp.kernels.factor import Factor
+from jgp.priors.base import Parameter
 
 # Distances at which panels end. They shrink towards a site, where a factor peaks or has a cusp.
 GRADES = np.concatenate([[1 / 2], 4.0 ** -np.arange(1, 12)])
@@ -165,7 +166,7 @@ def _bell(theta: Float[Array, ""], box: Box, centre: Float[Array, "..."]) -> Arr
     return math.sqrt(math.pi) / 2 * mass / (root * (box.high - box.low))
 
 
-def _root(theta: Any) -> Float[Array, ""]:
+def _root(theta: Parameter) -> Float[Array, ""]:
     """√θ, kept off zero, where the closed forms are 0/0."""
     return jnp.sqrt(theta + 1e-40)
 

@@ -1,7 +1,7 @@
 """The piecewise polynomial correlations of Currin et al. and of Wang and Wu."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -95,5 +95,5 @@ class Spherical(_Compact):
         return 1 - 1.5 * t + 0.5 * t**3
 
 
-def _admissible_width(theta_2: Any) -> Any:
+def _admissible_width(theta_2: Parameter) -> Parameter:
     return (2 * theta_2 - theta_2**2 / 48) ** 0.5 - theta_2 / 4

@@ -11,12 +11,11 @@ tests/runtime/test_reliance.py names what this needs of JAX.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jgp.kernels.pairs import Pairs, Table, combine
 from jgp.runtime.batching import memory_budget
@@ -35,28 +34,28 @@ def magnitude(difference: Float[Array, "..."]) -> Float[Array, "..."]:
     return size - jax.lax.stop_gradient(jnp.where(size < COINCIDENT, size, 0.0))
 
 
-def factor_values(factor: Any, pairs: Pairs) -> Table:
+def factor_values(factor: PyTree, pairs: Pairs) -> Table:
     """One input's factor at every pair. Coordinates are computed for sites, not for pairs."""
     return _correlation(factor, _coordinates(factor, pairs).differences())
 
 
-def _coordinates(factor: Any, pairs: Pairs) -> Pairs:
+def _coordinates(factor: PyTree, pairs: Pairs) -> Pairs:
     return jax.tree.map(factor.coordinate, pairs)
 
 
-def _correlation(factor: Any, difference: Float[Array, "..."]) -> Float[Array, "..."]:
+def _correlation(factor: PyTree, difference: Float[Array, "..."]) -> Float[Array, "..."]:
     return factor.correlation(magnitude(difference))
 
 
 @jax.custom_jvp
-def product(kernel: Any, pairs: Pairs) -> Table:
+def product(kernel: PyTree, pairs: Pairs) -> Table:
     """The product over the inputs, which lie along the leading axis of both arguments.
 
     It is a loop, since XLA would fuse d factors at once into code too long to vectorise. Nor does
     XLA vectorise an update in place, so each factor joins the product one turn after it is found.
     """
 
-    def multiply(carry: tuple[Array, Array], one_input: Any) -> tuple[tuple[Array, Array], None]:
+    def multiply(carry: tuple[Array, Array], one_input: PyTree) -> tuple[tuple[Array, Array], None]:
         factor, grid = one_input
         return (carry[0] * carry[1], _correlation(factor, grid.differences())), None
 
@@ -66,12 +65,12 @@ def product(kernel: Any, pairs: Pairs) -> Table:
     return (so_far * last).reshape(_layout(pairs).shape[1:])
 
 
-def _layout(pairs: Any) -> jax.ShapeDtypeStruct:
+def _layout(pairs: PyTree) -> jax.ShapeDtypeStruct:
     return jax.eval_shape(type(pairs).differences, pairs)
 
 
 @functools.partial(product.defjvp, symbolic_zeros=True)
-def _product_tangent(primals: Any, tangents: Any) -> tuple[Table, Table]:
+def _product_tangent(primals: PyTree, tangents: PyTree) -> tuple[Table, Table]:
     """dR = R Σ dR_j / R_j."""
     layout = _layout(primals[1])
     changes = [None if isinstance(one, SymbolicZero) else one for one in jax.tree.leaves(tangents)]
@@ -83,7 +82,7 @@ def _product_tangent(primals: Any, tangents: Any) -> tuple[Table, Table]:
         return result, result * relative
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def add(so_far: Table, two_inputs: Any) -> tuple[Table, None]:
+    def add(so_far: Table, two_inputs: PyTree) -> tuple[Table, None]:
         return so_far + _relative_change(*two_inputs)[1], None
 
     # With one input at a time, the matrix-vector products would be plain sums again.
@@ -91,7 +90,7 @@ def _product_tangent(primals: Any, tangents: Any) -> tuple[Table, Table]:
     return result, result * jax.lax.scan(add, jnp.zeros_like(result), twos)[0]
 
 
-def _in_twos(tree: Any, filling: str) -> Any:
+def _in_twos(tree: PyTree, filling: str) -> PyTree:
     def paired(leaf: Array) -> Array:
         even = jnp.pad(leaf, [(0, len(leaf) % 2)] + [(0, 0)] * (leaf.ndim - 1), filling)
         return even.reshape(-1, 2, *leaf.shape[1:])
@@ -100,13 +99,13 @@ def _in_twos(tree: Any, filling: str) -> Any:
 
 
 def _relative_change(
-    primals: Any, changes: list[Array | None]
+    primals: PyTree, changes: list[Array | None]
 ) -> tuple[Float[Array, "d rows columns"], Table]:
     """Each R_j, and Σ dR_j / R_j, whose transpose is one matrix-vector product a parameter."""
     kernel, pairs = primals
     leaves, structure = jax.tree.flatten(primals)
 
-    def at_pair(factor: Any, difference: Float[Array, ""]) -> Any:
+    def at_pair(factor: PyTree, difference: Float[Array, ""]) -> PyTree:
         value, pull_back = jax.vjp(_correlation, factor, difference)
         vanishes = jnp.abs(value) < 1e-100
         return value, pull_back(jnp.where(vanishes, 0.0, 1 / jnp.where(vanishes, 1.0, value)))
@@ -142,7 +141,7 @@ def _relative_change(
     return values, relative
 
 
-def _moves_coordinates(kernel: Any) -> list[int]:
+def _moves_coordinates(kernel: PyTree) -> list[int]:
     """The places among a kernel's parameters of those that `coordinate` reads."""
     factor = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((), leaf.dtype), kernel)
     jaxpr = jax.make_jaxpr(lambda factor: factor.coordinate(jnp.zeros(())))(factor).jaxpr

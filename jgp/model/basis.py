@@ -6,7 +6,7 @@ These are the principal components of Higdon, Gattiker, Williams and Rightley (2
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jgp.model.runs import ROUNDING
 from jgp.runtime.precision import detach, is_traced, library_for
@@ -26,8 +26,8 @@ class Scales(NamedTuple):
     """
 
     centre: Float[Any, " k"]
-    spread: Float[Any, " k"]
-    emphasis: Float[Any, " k"]
+    spread: Float[np.ndarray | Array, " k"]
+    emphasis: Float[np.ndarray | Array, " k"]
 
     @classmethod
     def of(cls, y: Table) -> "Scales":
@@ -56,7 +56,9 @@ def masked_outputs(y: Table) -> Bool[np.ndarray, " k"]:
     return np.zeros(y.shape[1], bool) if is_traced(y) else np.isnan(y).all(axis=0)
 
 
-def principal_axes(standard: Table, emphasis: Float[Any, " k"], most: int) -> Float[Any, "k q"]:
+def principal_axes(
+    standard: Table, emphasis: Float[np.ndarray | Array, " k"], most: int
+) -> Float[np.ndarray | Array, "k q"]:
     """What takes standardised outputs to the scores of the leading components.
 
     The work is on the runs' Gram matrix, so it is linear in the outputs.
@@ -73,7 +75,9 @@ def principal_axes(standard: Table, emphasis: Float[Any, " k"], most: int) -> Fl
     return emphasis[:, None] * (weighted.T @ patterns)
 
 
-def loadings_of(scores: Float[Any, "n q"], standard: Table) -> Float[Any, "q k"]:
+def loadings_of(
+    scores: Float[np.ndarray | Array, "n q"], standard: Table
+) -> Float[np.ndarray | Array, "q k"]:
     """Each component's pattern, by least squares."""
     library = library_for(scores, standard)
     lengths = (scores**2).sum(axis=0) + 1e-100

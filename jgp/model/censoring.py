@@ -6,13 +6,13 @@ so their probability reweights the draws afterwards.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
 from jax.scipy.stats import norm
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jgp.model.conditioning import Conditioned, Scalar, variance_and_degrees
 from jgp.model.likelihood import regression_of, rows_of
@@ -37,7 +37,7 @@ class _Filter(NamedTuple):
     log_probability: Scalar
 
 
-def censor(process: Conditioned, runs: Runs, prepared: Any) -> tuple[Conditioned, Scalar]:
+def censor(process: Conditioned, runs: Runs, prepared: PyTree) -> tuple[Conditioned, Scalar]:
     """Condition on the censored runs too, and give their log probability given the measured."""
 
     def absorb() -> tuple[Conditioned, Scalar]:

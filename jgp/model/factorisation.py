@@ -1,11 +1,10 @@
 """Generalised least squares through one Cholesky factor, with a hand-written derivative."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jgp.kernels.pairs import Table, pack, unpack
 from jgp.runtime.modules import Module
@@ -139,7 +138,7 @@ def statistics(regression: Regression) -> Float[Array, " 3"]:
 
 
 @statistics.defjvp
-def _statistics_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _statistics_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     """Each statistic changes by Σ W∘dR, with W = R⁻¹, −BBᵀ and −ααᵀ in turn.
 
     Here α = R⁻¹(z − Fβ) and BBᵀ = R⁻¹F(FᵀR⁻¹F)⁻¹FᵀR⁻¹. The rule is itself differentiable.

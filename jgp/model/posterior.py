@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jgp.kernels.pairs import Within
 from jgp.model.conditioning import Conditioned, condition
@@ -40,7 +40,7 @@ class Posterior(Portable):
 
     model: Model
     runs: Runs
-    prepared: Any
+    prepared: PyTree
     units: Position
     pinned: Position
 
@@ -126,7 +126,7 @@ class Posterior(Portable):
         parts = [unknown.prior.value(position[unknown.span]) for unknown in self.unknowns]
         return jnp.concatenate([jnp.zeros(0), *parts]) * self.units
 
-    def placed(self, position: Position, name: str, value: Any) -> Position:
+    def placed(self, position: Position, name: str, value: ArrayLike) -> Position:
         """The position with the named parameter, if there is one, at about this value."""
         for one in self.unknowns:
             if one.name == name:

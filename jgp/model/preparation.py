@@ -23,6 +23,7 @@ from jgp.model.posterior import MOST_ROWS, Posterior
 from jgp.model.replicates import Sites
 from jgp.model.runs import OPEN, Runs, scale_runs
 from jgp.priors import LogUniform, Prior
+from jgp.priors.base import Parameter
 from jgp.runtime.batching import bucket, pad_rows
 from jgp.runtime.checks import as_bounds, as_count, as_floats, as_points, require_finite
 from jgp.runtime.compiling import cold_jit
@@ -192,7 +193,7 @@ def expand_model(model: Model, inputs: int, noisy: bool = False) -> Model:
     )
 
 
-def _as_variance(parameter: Any, name: str) -> Any:
+def _as_variance(parameter: Parameter, name: str) -> Parameter:
     if parameter is None or isinstance(parameter, InverseGamma):
         return parameter
     least = parameter.support[0] if isinstance(parameter, Prior) else parameter
@@ -229,11 +230,11 @@ def _build(
     model: Model,
     x: Array,
     y: Array,
-    noise: Any,
+    noise: Array | None,
     replicates: Any,
     gradients: Float[Array, "N d"] | None,
     used: Array,
-    bounds: Any,
+    bounds: Array,
     padding: int,
     kinds: Kinds | None,
     limits: Array,

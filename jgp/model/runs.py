@@ -19,7 +19,7 @@ from jgp.model.ties import first_equal
 from jgp.model.trend import KnownMean, Trend
 from jgp.runtime.modules import Module
 
-OPEN: Any = np.array([-np.inf, np.inf])  # the limits of an output that has none
+OPEN: np.ndarray = np.array([-np.inf, np.inf])  # the limits of an output that has none
 ROUNDING = 16 * 2.0**-52
 SAME_OUTPUT = 0.03  # outputs this many standard deviations apart hardly differ
 LEAST_BETWEEN = 5  # runs off the limits. With fewer, those on a limit count as measured too.
@@ -124,7 +124,11 @@ class Runs(Module):
         }
         return dataclasses.replace(self, **own, scale=scale, exact=jnp.zeros((), bool))
 
-    def take(self, rows: Int[Any, " M"], kept: Bool[Any, " M"] | bool = True) -> "Runs":
+    def take(
+        self,
+        rows: Int[np.ndarray | Array, " M"],
+        kept: Bool[np.ndarray | Array, " M"] | bool = True,
+    ) -> "Runs":
         """Some of the runs, on the scales of all of them. Only the `kept` ones are used."""
         whole = {name: getattr(self, name) for name in _EACH_ROW}
         part = jax.tree.map(lambda column: jnp.asarray(column)[rows], whole)

@@ -1,6 +1,6 @@
 """The unknown parameters of a model, as one vector of unconstrained coordinates."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jgp.kernels import Cubic
 from jgp.kernels.factor import is_parameter, map_parameters
 from jgp.model.model import Model
 from jgp.priors import Prior
+from jgp.priors.base import Parameter
 
 
 class Unknown(NamedTuple):
@@ -47,7 +48,7 @@ def fill(model: Model, inputs: int, values: Float[Array, " p"]) -> Model:
     """The model with each prior replaced by its values."""
     unknowns = iter(find_unknowns(model, inputs))
 
-    def replace(_: str, parameter: Any) -> Any:
+    def replace(_: str, parameter: Parameter) -> Parameter:
         if not isinstance(parameter, Prior):
             return parameter
         unknown = next(unknowns)
@@ -61,7 +62,7 @@ def fill(model: Model, inputs: int, values: Float[Array, " p"]) -> Model:
 
 def named(model: Model) -> dict[str, Float[Array, "..."]]:
     """The parameters of a filled model by name, with NaN for an input whose factor lacks one."""
-    parameters: dict[str, Any] = {}
+    parameters: dict[str, Parameter] = {}
     for path, node in jax.tree.leaves_with_path(model, lambda node: isinstance(node, Cubic)):
         found = {path[-1].name: node} if not isinstance(node, Cubic) else _cubic_parameters(node)
         for name in ("input", "_weights", *_lengths(model)):
@@ -78,10 +79,10 @@ def _lengths(model: Model) -> dict[str, int]:
     return getattr(model.kernel, "lengths", {})
 
 
-def _cubic_parameters(factor: Cubic) -> dict[str, Any]:
+def _cubic_parameters(factor: Cubic) -> dict[str, Parameter]:
     return {"theta_1": factor.theta_1, "theta_2": factor.theta_2, "share": factor.share}
 
 
-def _owner(path: tuple[Any, ...]) -> int:
+def _owner(path: tuple[object, ...]) -> int:
     """The input whose own factor, inside `PerInput`, holds this parameter, or −1."""
     return next((key.idx for key in path if hasattr(key, "idx")), -1)

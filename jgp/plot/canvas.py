@@ -10,12 +10,13 @@ from jgp.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-BAND = {"color": "C0", "alpha": 0.25, "linewidth": 0}
-GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}
+BAND: dict[str, Any] = {"color": "C0", "alpha": 0.25, "linewidth": 0}
+GUIDE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 
 
-def figure_or_new(figure: Any, size: tuple[float, float] | None = None) -> Any:
+def figure_or_new(figure: "Figure | None", size: tuple[float, float] | None = None) -> "Figure":
     if figure is not None:
         return figure
     try:
@@ -25,7 +26,7 @@ def figure_or_new(figure: Any, size: tuple[float, float] | None = None) -> Any:
     return pyplot.figure(figsize=size, layout="constrained")
 
 
-def axes_or_new(ax: Any) -> Any:
+def axes_or_new(ax: "Axes | None") -> "Axes":
     return figure_or_new(None).subplots() if ax is None else ax
 
 

@@ -1,7 +1,7 @@
 """Figures of an emulator's draws."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,10 +9,16 @@ from jgp.emulator.emulator import Emulator
 from jgp.plot.canvas import literal, panels, require_one_output
 from jgp.runtime.errors import InputError
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 def traces(
-    emulator: Emulator, parameters: str | Sequence[str] | None = None, *, figure: Any = None
-) -> Any:
+    emulator: Emulator,
+    parameters: str | Sequence[str] | None = None,
+    *,
+    figure: "Figure | None" = None,
+) -> "Figure":
     """Every chain of the named parameters, or of all that vary. Mixed chains overlap like noise."""
     draws = require_one_output(emulator).draws
     names = [parameters] if isinstance(parameters, str) else parameters or list(draws)

@@ -1,6 +1,6 @@
 """Figures of a `Validation`."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import betaincinv, ndtri
@@ -9,8 +9,11 @@ from jgp.analysis.validation import Validation
 from jgp.plot.canvas import BAND, GUIDE, axes_or_new
 from jgp.runtime.errors import InputError
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def predicted_against_observed(validation: Validation, *, ax: Any = None) -> Any:
+
+def predicted_against_observed(validation: Validation, *, ax: "Axes | None" = None) -> "Axes":
     """Each run's prediction and interval. Those that miss the diagonal have another colour."""
     ax, observed = axes_or_new(ax), validation.observed
     for chosen, colour in ((validation.covered, "C0"), (~validation.covered, "C1")):
@@ -23,7 +26,7 @@ def predicted_against_observed(validation: Validation, *, ax: Any = None) -> Any
     return ax
 
 
-def quantile_quantile(validation: Validation, *, ax: Any = None) -> Any:
+def quantile_quantile(validation: Validation, *, ax: "Axes | None" = None) -> "Axes":
     """The errors' normal scores in order, with a pointwise band for independent errors."""
     ax, scores = axes_or_new(ax), np.sort(validation.normal_scores)
     rank, tail = np.arange(1, len(scores) + 1), (1 - validation.level) / 2
@@ -35,7 +38,7 @@ def quantile_quantile(validation: Validation, *, ax: Any = None) -> Any:
     return ax
 
 
-def pivoted_errors(validation: Validation, *, ax: Any = None) -> Any:
+def pivoted_errors(validation: Validation, *, ax: "Axes | None" = None) -> "Axes":
     """Bastos and O'Hagan's uncorrelated errors of held-out runs, in the order of the pivots."""
     if validation.joint is None:
         raise InputError("Pivoted errors need held-out runs: emulator.validate(x, y).")

@@ -1,11 +1,14 @@
 """Figures that compare the methods of a study."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jgp.plot.canvas import GUIDE, axes_or_new
 from jgp.study.results import Results
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def box_plots(
@@ -14,8 +17,8 @@ def box_plots(
     *,
     reference: float | None = None,
     log: bool = False,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """A box of a metric's repeats for each method, as in Chen et al. It returns the axes.
 
     Several sources lie along the axis, with a colour for each method. A note above a box counts

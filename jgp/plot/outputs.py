@@ -1,20 +1,29 @@
 """Figures of curves, and of the inputs that were calibrated to them."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jgp.calibration.result import Calibration
 from jgp.plot.canvas import BAND, axes_or_new, figure_or_new, is_logarithmic, literal
 from jgp.runtime.errors import InputError
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 MOST_CURVES = 10  # Matplotlib has as many colours.
 
 
 def curves(
-    prediction: Any, observed: Any = None, *, along: Any = None, level: float = 0.95, ax: Any = None
-) -> Any:
+    prediction: Any,
+    observed: ArrayLike | None = None,
+    *,
+    along: ArrayLike | None = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The predicted curve at each of up to ten points, with its band.
 
     Args:
@@ -34,7 +43,7 @@ def curves(
             f"along has shape {np.shape(places)}, but there are {means.shape[1]} outputs."
         )
     for index, mean in enumerate(means[:MOST_CURVES]):
-        ax.fill_between(places, low[index], high[index], **BAND | {"color": f"C{index}"})
+        ax.fill_between(places, low[index], high[index], **BAND).set_color(f"C{index}")
         ax.plot(places, mean, color=f"C{index}")
         if observed is not None:
             ax.plot(places, np.atleast_2d(observed)[index], ".", color=f"C{index}", markersize=3)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import textwrap
-from typing import Any, cast
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -19,6 +20,10 @@ from jgp.plot.canvas import figure_or_new, literal, require_one_output
 from jgp.plot.checking import pivoted_errors, predicted_against_observed, quantile_quantile
 from jgp.plot.effects import main_effects, sobol_indices
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 PAGE = (8.27, 11.69)  # A4, in inches
 LINE = 0.155  # the height of a line of text, in inches
 WIDTH = 118  # the characters in a line across the page
@@ -31,8 +36,8 @@ def report(
     validation: Validation | JointValidation | None = None,
     sensitivity: Sensitivity | JointSensitivity | None = None,
     *,
-    figure: Any = None,
-) -> Any:
+    figure: "Figure | None" = None,
+) -> "Figure":
     """A verdict, the ranges, the worst runs and figures. What is not given is computed."""
     return draw_report(emulator, validation, sensitivity, figure, Terms())
 
@@ -41,9 +46,9 @@ def draw_report(
     emulator: Emulator | JointEmulator,
     validation: Validation | JointValidation | None,
     sensitivity: Sensitivity | JointSensitivity | None,
-    figure: Any,
+    figure: "Figure | None",
     terms: Terms,
-) -> Any:
+) -> "Figure":
     first = emulator._first if isinstance(emulator, JointEmulator) else require_one_output(emulator)
     if not first.options.conditions:
         sensitivity = sensitivity or emulator.sensitivity()
@@ -58,7 +63,7 @@ def draw_report(
 
 def _page(
     emulator: Fitted, evidence: Evidence, sensitivity: Sensitivity | None, figure: Any, terms: Terms
-) -> Any:
+) -> "Figure":
     output, validation = literal(emulator.output_name), cast(Validation, evidence.validation)
     shares = None if sensitivity is None else sensitivity.total.mean
     entries = judge(emulator, evidence._replace(shares=shares), terms).entries()
@@ -144,7 +149,7 @@ def _draw_checks(figure: Any, validation: Validation, output: str) -> None:
     every = slice(None, None, -(-len(validation.rows) // MOST_DRAWN))
     columns = {name: own[every] for name, own in vars(validation).items() if np.ndim(own) == 1}
     validation = dataclasses.replace(validation, **columns)
-    panels: list[tuple[Any, str]] = [
+    panels: list[tuple["Callable[...,Axes]", str]] = [
         (
             predicted_against_observed,
             "Runs should lie on the line. Orange ones have an interval that misses it.",

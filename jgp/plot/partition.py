@@ -1,7 +1,7 @@
 """Figures of an adaptive integration: strategic sampling (Karuri, section 5.4)."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.stats import gaussian_kde
@@ -10,8 +10,13 @@ from jgp.plot.canvas import axes_or_new, is_logarithmic, mark_axes
 from jgp.quadrature import Result
 from jgp.runtime.errors import InputError
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def regions(result: Result, inputs: Sequence[int] | None = None, *, ax: Any = None) -> Any:
+
+def regions(
+    result: Result, inputs: Sequence[int] | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
     """The regions and the points, projected on two inputs, or with y against one.
 
     `inputs` are column numbers, counted from 0. The default is the first two.
@@ -29,7 +34,9 @@ def regions(result: Result, inputs: Sequence[int] | None = None, *, ax: Any = No
     return _labelled(ax, result, columns, "y")
 
 
-def point_density(result: Result, inputs: Sequence[int] | None = None, *, ax: Any = None) -> Any:
+def point_density(
+    result: Result, inputs: Sequence[int] | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
     """A kernel estimate of the density of the points, which is high where f is hard.
 
     For an input on a log scale, it is that of the logarithm.
@@ -56,7 +63,9 @@ def point_density(result: Result, inputs: Sequence[int] | None = None, *, ax: An
     return _labelled(ax, result, columns, "density")
 
 
-def _projected(result: Result, inputs: Sequence[int] | None) -> tuple[list[int], Any, Any]:
+def _projected(
+    result: Result, inputs: Sequence[int] | None
+) -> tuple[list[int], np.ndarray, np.ndarray]:
     """The chosen columns of the points and of the regions, which end where the points do."""
     if not isinstance(result, Result) or result.x.ndim != 2:
         raise InputError(f"result must be that of one call of jgp.integrate, not {result!r}.")
@@ -71,7 +80,7 @@ def _projected(result: Result, inputs: Sequence[int] | None) -> tuple[list[int],
     return columns, x, np.where(np.isinf(bounds) | (logged & (bounds <= 0)), extremes, bounds)
 
 
-def _labelled(ax: Any, result: Result, columns: list[int], otherwise: str) -> Any:
+def _labelled(ax: "Axes", result: Result, columns: list[int], otherwise: str) -> "Axes":
     labels = [*(f"x{column + 1}" for column in columns), otherwise]
     ax.set(xlabel=labels[0], ylabel=labels[1])
     mark_axes(ax, *(result._kinds[column] for column in columns))

@@ -1,9 +1,10 @@
 """Figures of a design."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jgp.inputs.description import read_points
 from jgp.inputs.guessing import read_inputs
@@ -13,17 +14,20 @@ from jgp.plot.canvas import figure_or_new, literal, mark_axes
 from jgp.runtime.errors import InputError
 from jgp.runtime.names import names_of
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 MOST_INPUTS = 15
 
 
 def projections(
-    x: Any,
-    added: Any = None,
+    x: ArrayLike,
+    added: ArrayLike | None = None,
     *,
     names: Sequence[str] | None = None,
     bounds: Any = None,
-    figure: Any = None,
-) -> Any:
+    figure: "Figure | None" = None,
+) -> "Figure":
     """The runs on every pair of inputs, with `added` runs in another colour.
 
     Args:

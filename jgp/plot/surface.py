@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -16,6 +16,9 @@ from jgp.plot.canvas import BAND, axes_or_new, literal, mark_axes
 from jgp.runtime.errors import InputError
 from jgp.runtime.precision import in_float64
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 AnyEmulator = Emulator | SeveralOutputs
 
 
@@ -26,9 +29,9 @@ def slice_along(
     at: Any = None,
     *,
     level: float = 0.95,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     output: str | int | None = None,
-) -> Any:
+) -> "Axes":
     """The prediction and its band along one input, with any runs that lie on that line.
 
     Args:
@@ -61,9 +64,9 @@ def contour(
     at: Any = None,
     *,
     quantity: Literal["mean", "std"] = "mean",
-    ax: Any = None,
+    ax: "Axes | None" = None,
     output: str | int | None = None,
-) -> Any:
+) -> "Axes":
     """The predictive mean or standard deviation over two inputs, and the runs projected on them.
 
     `at` fixes the other inputs, and `output` is one of several, as for `slice_along`.
@@ -81,7 +84,14 @@ def contour(
     )
     filled = ax.contourf(*grid, _in_region(emulator, points, heights).reshape(grid[0].shape), 14)
     ax.figure.colorbar(filled, ax=ax, label=f"{quantity} of {literal(shown.name)}")
-    ax.scatter(*emulator.x[:, pair].T, s=14, color="white", edgecolor="black", linewidth=0.5)
+    ax.scatter(
+        emulator.x[:, pair[0]],
+        emulator.x[:, pair[1]],
+        s=14,
+        color="white",
+        edgecolor="black",
+        linewidth=0.5,
+    )
     xlabel, ylabel = (literal(emulator.input_names[index]) for index in pair)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     mark_axes(ax, *(emulator._kinds()[index] for index in pair))

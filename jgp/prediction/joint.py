@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 from scipy.special import stdtrit
 
 from jgp.model.basis import Scales
@@ -81,12 +81,12 @@ class Joint(eqx.Module):
         cls,
         members: Sequence[Member],
         scales: Scales,
-        loadings: Float[Any, "q k"],
+        loadings: Float[np.ndarray | Array, "q k"],
         rows: Int[np.ndarray, " S"],
         checked: Sequence[Prediction],
-        scores: Float[Any, "S q"],
-        y: Float[Any, "S k"],
-        noise: Float[Any, " k"],
+        scores: Float[np.ndarray | Array, "S q"],
+        y: Float[np.ndarray | Array, "S k"],
+        noise: Float[np.ndarray | Array, " k"],
         limits: Any,
         optimism: float,
     ) -> "Joint":
@@ -138,7 +138,7 @@ class Joint(eqx.Module):
     def scores_at(self, x: Float[Array, "m d"], include_nugget: bool) -> tuple[Scores, Scores]:
         """The mean and the standard deviation of each component's score."""
 
-        def moments(member: Member) -> tuple[Any, Any]:
+        def moments(member: Member) -> tuple[Array, Array]:
             prediction = member.predict(x, include_nugget)
             return prediction.mean, prediction.std
 
@@ -199,17 +199,19 @@ class Joint(eqx.Module):
         )
         return dataclasses.replace(self, **own)
 
-    def _tables(self, means: Scores, stds: Scores, rest: Any, weights: Any) -> tuple[Table, Table]:
+    def _tables(
+        self, means: Scores, stds: Scores, rest: Table, weights: Table
+    ) -> tuple[Table, Table]:
         variance = (stds**2 @ self.loadings**2 + rest + TINY) * (weights @ self.errors**2 + TINY)
         centre, spread, _ = self.scales
         return centre + spread * (means @ self.loadings), self.gain * spread * variance**0.5
 
-    def _distances(self, means: Scores) -> Float[Any, "m S"]:
+    def _distances(self, means: Scores) -> Float[np.ndarray | Array, "m S"]:
         """The scores are on the scale on which their components count."""
         squares = (means**2).sum(axis=1)[:, None] + (self.means**2).sum(axis=1)
         return abs(squares - 2 * means @ self.means.T)
 
-    def _weights(self, means: Scores, without: Any = 0.0) -> Float[Any, "m S"]:
+    def _weights(self, means: Scores, without: ArrayLike = 0.0) -> Float[np.ndarray | Array, "m S"]:
         others = np.ones(len(self.rows)) - without
         near = others / (1 + self._distances(means) / self.reach) ** 3 + 1e-300
         near, others = (own / own.sum(axis=-1, keepdims=True) for own in (near, others))
@@ -319,7 +321,7 @@ class JointPrediction(Portable):
             raise InputError(f"y has shape {outputs.shape}, but must be {shape}.")
         return (outputs + np.zeros(shape)).ravel()
 
-    def _of(self, location: Any, scale: Any) -> Prediction:
+    def _of(self, location: Table, scale: Table) -> Prediction:
         plain: Any = np.zeros(()), np.ones(())
         link = Link(*plain) if self.limits is None else LimitedLink(*plain, *self.limits)
         shared = np.ones((1, 1)), link, student()
@@ -334,7 +336,7 @@ def _nugget(mixture: Mixture) -> Float[Array, ""]:
     return is_noise * jnp.median(own.variance * own.nugget * own.link.scale**2)
 
 
-def _unpack(shared: Any, rows: Any) -> Marginals:
+def _unpack(shared: PyTree, rows: PyTree) -> Marginals:
     return Marginals(*rows, *shared)
 
 

@@ -7,7 +7,7 @@ is very smooth or noisy. The surer one prevails.
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jgp.kernels.integrals import Measure
 from jgp.model.links import Link
+from jgp.model.model import Model
 from jgp.model.neighbours import embed
 from jgp.model.runs import Runs
 from jgp.prediction import pointwise
@@ -90,7 +91,7 @@ class Local(Module):
         tables = member(self.checked, on_host(place))
         if is_traced(known) or not np.all(known):
             fresh, known = self.tables(on_host(x), True, on_host(original)), on_host(known)[:, None]
-            where: Any = jnp.where if is_traced(known, fresh) else np.where
+            where: Callable = jnp.where if is_traced(known, fresh) else np.where
             tables = jax.tree.map(functools.partial(where, known), tables, fresh)
         return pointwise.of_tables(self.mixture, *tables)
 
@@ -141,7 +142,7 @@ def _embedded(mixture: Mixture, runs: Runs) -> tuple[Any, Float[Array, "N d"]]:
 
 @wide_jit
 def _own(
-    nearby: Nearby, models: Any, x: Float[Array, "m d"], rows: Int[Array, "m k"], without: Array
+    nearby: Nearby, models: Model, x: Float[Array, "m d"], rows: Int[Array, "m k"], without: Array
 ) -> Float[Array, "3 m K"]:
     @jax.checkpoint
     def at_point(one: tuple) -> Float[Array, "K 3"]:

@@ -1,11 +1,11 @@
 """A fit in the form that predicts: a weighted mixture of conditioned processes. Pure."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jgp.kernels import Factor
 from jgp.kernels.pairs import Between
@@ -45,7 +45,7 @@ class Mixture(Module):
     local_variance: LocalVariance | None = None
     unresolved: Flag | None = None
 
-    def map(self, function: Callable[[Conditioned], Any], columns: int) -> Any:
+    def map(self, function: Callable[[Conditioned], PyTree], columns: int) -> PyTree:
         """Apply a function that makes `columns` correlation vectors to every component."""
         rows, inputs = self.runs.size, self.runs.x.shape[1]
         return batch_map(function, self.components, 8 * rows * columns * (4 + inputs))
@@ -86,7 +86,9 @@ class Mixture(Module):
             variance += runs.jitter * self.components.variance
         return self._localised(unit, location, variance, noise)
 
-    def _localised(self, unit: Array, *moments: Table, without: Any = None) -> tuple[Table, ...]:
+    def _localised(
+        self, unit: Array, *moments: Table, without: Array | None = None
+    ) -> tuple[Table, ...]:
         if self.local_variance is None:
             return moments
         location, variance, noise = moments

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from jgp.kernels import Factor
 from jgp.kernels.pairs import Within
 from jgp.model.conditioning import Conditioned, condition
+from jgp.model.domain import Domain
 from jgp.model.model import Model
 from jgp.model.neighbours import embed, nearest
 from jgp.model.runs import Runs
@@ -79,7 +80,7 @@ def predict_from(model: Model, block: Runs, point: Float[Array, " d"]) -> Float[
 
 
 @hot_jit
-def _places(kernel: Factor, domain: Any, x: Float[Array, "m d"]) -> Float[Array, "m d"]:
+def _places(kernel: Factor, domain: Domain, x: Float[Array, "m d"]) -> Float[Array, "m d"]:
     return jax.lax.stop_gradient(embed(kernel, domain.to_unit(x)))
 
 

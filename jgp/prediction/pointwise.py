@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jgp.model.links import Link
 from jgp.prediction.marginals import Marginals, safe_root
@@ -37,9 +37,9 @@ class Prediction(Portable):
         unpack: makes the `Marginals` of some rows, given `shared`.
     """
 
-    shared: Any
-    rows: Any
-    unpack: Callable[[Any, Any], Marginals] = eqx.field(static=True)
+    shared: PyTree
+    rows: PyTree
+    unpack: Callable[[PyTree, PyTree], Marginals] = eqx.field(static=True)
     chunk: int = eqx.field(static=True)
 
     def __len__(self) -> int:
@@ -100,7 +100,7 @@ class Prediction(Portable):
     def _each(self, query: Callable[..., Array], *columns: Vector) -> Array:
         require_float64((self.shared, self.rows), "prediction")
 
-        def answer(part: Any) -> Array:
+        def answer(part: PyTree) -> Array:
             return query(self.unpack(self.shared, part[0]), *part[1:])
 
         return spread_rows(answer, (self.rows, *columns), self.chunk, "Predicting")
@@ -211,11 +211,11 @@ def _query_chunk(mixture: Mixture) -> int:
     return chunk_size(2 ** max(8, (2**14 // count).bit_length()), 256 * count)
 
 
-def _from_components(shared: Any, rows: Any) -> Marginals:
+def _from_components(shared: PyTree, rows: PyTree) -> Marginals:
     return Marginals(*rows, *shared)
 
 
-def _from_points(shared: Any, x: Float[Array, "m d"]) -> Marginals:
+def _from_points(shared: PyTree, x: Float[Array, "m d"]) -> Marginals:
     return shared[0].marginals(*_predict(shared[0], x, shared[1]))
 
 

@@ -1,10 +1,8 @@
 """A few equally weighted draws that stand for many, in their derivative too. Pure."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 RIDGE = 1e-3
 
@@ -24,7 +22,7 @@ def equal_weights(
 
 
 @equal_weights.defjvp
-def _equal_weights_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _equal_weights_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     """A covariance over K draws alone is noisy. So every draw hands its change to the chosen ones.
 
     Their shares are kriging weights over the parameters, in which a prediction is smooth.

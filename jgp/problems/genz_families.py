@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 from math import pi
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float
@@ -26,7 +27,7 @@ class _Member:
         a, u = np.array(self.steepness), np.array(self.shift)
         return self.formula(x.__array_namespace__(), x, a, u)
 
-    def formula(self, xp: Any, x: Points, a: Vector, u: Vector) -> Values:
+    def formula(self, xp: ModuleType, x: Points, a: Vector, u: Vector) -> Values:
         raise NotImplementedError
 
     def integral(self, a: Vector, u: Vector) -> float:
@@ -36,7 +37,7 @@ class _Member:
 class _Oscillatory(_Member):
     difficulty = 9.0
 
-    def formula(self, xp: Any, x: Points, a: Vector, u: Vector) -> Values:
+    def formula(self, xp: ModuleType, x: Points, a: Vector, u: Vector) -> Values:
         return xp.cos(2 * pi * u[0] + x @ a)
 
     def integral(self, a: Vector, u: Vector) -> float:
@@ -46,7 +47,7 @@ class _Oscillatory(_Member):
 class _ProductPeak(_Member):
     difficulty = 7.25
 
-    def formula(self, xp: Any, x: Points, a: Vector, u: Vector) -> Values:
+    def formula(self, xp: ModuleType, x: Points, a: Vector, u: Vector) -> Values:
         return xp.prod(1 / (a**-2 + (x - u) ** 2), axis=1)
 
     def integral(self, a: Vector, u: Vector) -> float:
@@ -56,7 +57,7 @@ class _ProductPeak(_Member):
 class _CornerPeak(_Member):
     difficulty = 1.85
 
-    def formula(self, xp: Any, x: Points, a: Vector, u: Vector) -> Values:
+    def formula(self, xp: ModuleType, x: Points, a: Vector, u: Vector) -> Values:
         return (1 + x @ a) ** -(len(a) + 1)
 
     def integral(self, a: Vector, u: Vector) -> float:
@@ -71,7 +72,7 @@ class _CornerPeak(_Member):
 class _Gaussian(_Member):
     difficulty = 7.03
 
-    def formula(self, xp: Any, x: Points, a: Vector, u: Vector) -> Values:
+    def formula(self, xp: ModuleType, x: Points, a: Vector, u: Vector) -> Values:
         return xp.exp(-((x - u) ** 2) @ a**2)
 
     def integral(self, a: Vector, u: Vector) -> float:
@@ -81,7 +82,7 @@ class _Gaussian(_Member):
 class _Continuous(_Member):
     difficulty = 20.4
 
-    def formula(self, xp: Any, x: Points, a: Vector, u: Vector) -> Values:
+    def formula(self, xp: ModuleType, x: Points, a: Vector, u: Vector) -> Values:
         return xp.exp(-abs(x - u) @ a)
 
     def integral(self, a: Vector, u: Vector) -> float:
@@ -91,7 +92,7 @@ class _Continuous(_Member):
 class _Discontinuous(_Member):
     difficulty = 4.3
 
-    def formula(self, xp: Any, x: Points, a: Vector, u: Vector) -> Values:
+    def formula(self, xp: ModuleType, x: Points, a: Vector, u: Vector) -> Values:
         return xp.where(xp.any(x[:, :2] > u[:2], axis=1), 0, xp.exp(x @ a))
 
     def integral(self, a: Vector, u: Vector) -> float:

@@ -65,7 +65,7 @@ class Problem:
             return self.function(points)
 
 
-def special_functions(x: Any) -> ModuleType:
+def special_functions(x: object) -> ModuleType:
     """SciPy's special functions or JAX's, whichever suit the array."""
     return import_module("scipy.special" if isinstance(x, np.ndarray) else "jax.scipy.special")
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jgp.inputs.description import Kinds
 from jgp.quadrature.assia import Assia
@@ -49,15 +49,15 @@ class Checkpoint(NamedTuple):
     started: bool
     x: Float[np.ndarray, "n d"]
     y: Float[np.ndarray, "n *k"]
-    state: dict[str, Any]
+    state: dict[str, PyTree]
     names: Names
     kinds: Kinds | None
     is_described: bool
 
-    def refill(self, blank: dict[str, Any]) -> dict[str, Any]:
+    def refill(self, blank: dict[str, PyTree]) -> dict[str, PyTree]:
         """The state that was read, in the structure of a fresh one."""
 
-        def stored(place: tuple[Any, ...], initial: Any) -> Any:
+        def stored(place: tuple[object, ...], initial: PyTree) -> PyTree:
             # A method's memory only guides it, so an entry that the file predates starts afresh.
             name = _name(place)
             return self.state.get(name, initial) if ".memory." in name else self.state[name]
@@ -129,5 +129,5 @@ def reading(path: str | os.PathLike) -> Iterator[Checkpoint]:
         raise InputError(f"{path} is not a saved jgp integrator, or is damaged: {error}.") from None
 
 
-def _name(place: tuple[Any, ...]) -> str:
+def _name(place: tuple[object, ...]) -> str:
     return jax.tree_util.keystr(place, simple=True, separator=".")

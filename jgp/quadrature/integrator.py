@@ -1,5 +1,6 @@
 """`jgp.integrate`, and the same run in steps for an integrand that jgp cannot call."""
 
+import dataclasses
 import os
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
@@ -9,9 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jgp.inputs.description import Kinds, as_kinds, is_described, write_points
+from jgp.inputs.distributions import Laws
 from jgp.inputs.region import Region
 from jgp.quadrature import checkpoint, rounds, tails
 from jgp.quadrature.assia import Assia
@@ -32,6 +34,7 @@ Integrand = Callable[[Any], Any]
 METHODS = MappingProxyType({"auto": Auto(), "assia": Assia(), "assia-mc": Assia(estimator="mc")})
 USUAL_BUDGET = 500
 LARGEST_BUDGET = 10**6
+LEAST_ROUNDS, MOST_REGIONS = 16, 16
 
 
 class IntegrandError(InputError):
@@ -52,7 +55,7 @@ def integrate(
     method: str | Method = "auto",
     key: KeyLike = 0,
     *,
-    distribution: Any = None,
+    distribution: Laws = None,
     tolerance: ArrayLike | None = None,
     iterations: int | None = None,
     progress: bool | None = None,
@@ -68,6 +71,7 @@ def integrate(
             If they have names, f gets a dict of columns.
         budget: the most evaluations. The default is 500, or what `iterations` can use.
         method: `"auto"`, `"assia"`, `"assia-mc"`, or `Auto(...)` or `Assia(...)` with settings.
+            On an accelerator those names split several regions in a round, and `Assia()` one.
         key: a JAX key or an integer.
         distribution: in place of bounds, a list with the law of each input: a SciPy distribution,
             a prior such as `jgp.priors.Normal(mean, std)`, or an inverse CDF.
@@ -98,7 +102,7 @@ class Integrator(KeepsFloat64):
         method: str | Method = "auto",
         key: KeyLike = 0,
         *,
-        distribution: Any = None,
+        distribution: Laws = None,
         tolerance: ArrayLike | None = None,
         iterations: int | None = None,
     ) -> None:
@@ -123,6 +127,8 @@ class Integrator(KeepsFloat64):
                 f"The budget is {budget:,}, and jgp takes at most {LARGEST_BUDGET:,}. For an "
                 "integrand so cheap, use scipy.integrate.qmc_quad."
             )
+        if method in ("assia", "assia-mc") and iterations is None:
+            self._method = _for_device(self._method, inputs, self._budget)
         error = as_floats(0.0 if tolerance is None else tolerance, "tolerance")
         if error.ndim > 1 or not (tolerance is None or is_traced(error) or np.all(error > 0)):
             raise InputError(f"tolerance must be one or more positive numbers, not {tolerance!r}.")
@@ -217,7 +223,7 @@ class Integrator(KeepsFloat64):
 
     @classmethod
     @in_float64
-    def load(cls, path: str | os.PathLike, *, distribution: Any = None) -> "Integrator":
+    def load(cls, path: str | os.PathLike, *, distribution: Laws = None) -> "Integrator":
         """Take up a saved run. A file holds no code, so a `distribution` must be given again.
 
         So must bounds that hold a law of your own. Give them as `distribution`.
@@ -252,7 +258,7 @@ class Integrator(KeepsFloat64):
         return f"Integrator({len(self._known)} of {self._budget} evaluations, {state})"
 
     @property
-    def _state(self) -> dict[str, Any]:
+    def _state(self) -> dict[str, PyTree]:
         return {"limits": self._limits, "request": self._request, "progress": self._progress}
 
     @property
@@ -275,7 +281,7 @@ class Integrator(KeepsFloat64):
             return dict(zip(self._names, x.T, strict=True)) if self._names else x
         return write_points(np.array(x), self._kinds, self._names) if self._kinds else x.copy()
 
-    def _as_values(self, y: Any, count: int) -> Float[Array, "m k"]:
+    def _as_values(self, y: ArrayLike, count: int) -> Float[Array, "m k"]:
         """One row for each point, with as many outputs as before."""
         values = as_floats(y, "The integrand's value")
         shape = () if values.shape[1:] == (1,) else values.shape[1:]
@@ -359,6 +365,14 @@ def _as_method(method: str | Method) -> Method:
             f"not {method!r}."
         )
     return METHODS[method]
+
+
+def _for_device(method: Method, inputs: int, budget: int) -> Method:
+    """An accelerator splits several regions as quickly as one. Enough rounds are left to adapt."""
+    if jax.default_backend() == "cpu":
+        return method
+    batch = budget // (LEAST_ROUNDS * method.sizes(inputs, budget).step)
+    return dataclasses.replace(method, batch=min(max(batch, 1), MOST_REGIONS))
 
 
 def _match(points: Float[np.ndarray, "m d"], asked: Float[np.ndarray, "a d"]) -> np.ndarray:

@@ -1,12 +1,11 @@
 """What the fits inside a region share: a posterior on padded rows, a short search, and batching."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jgp.inference.descent import begin, descend
 from jgp.model.model import Model
@@ -24,7 +23,7 @@ def posterior_in_cube(
     return Posterior.of(expand_model(model, inputs), runs)
 
 
-def fit_bytes(x: Float[Array, "*cells N d"]) -> int:
+def fit_bytes(x: Float[np.ndarray | Array, "*cells N d"]) -> int:
     """Roughly what one fit to these rows holds in memory."""
     rows, inputs = x.shape[-2:]
     return 8 * rows**2 * (8 + 4 * inputs)
@@ -47,20 +46,23 @@ def climb(
 
 
 def map_wanted(
-    function: Callable[[Any], Any], members: Any, wanted: Bool[Array, "*batch"], bytes_each: int
-) -> Any:
+    function: Callable[[PyTree], PyTree],
+    members: PyTree,
+    wanted: Bool[Array, "*batch"],
+    bytes_each: int,
+) -> PyTree:
     """One batched call over all the leading axes of `wanted`, giving zeros where it is false."""
     flat = jax.tree.map(lambda leaf: leaf.reshape(wanted.size, *leaf.shape[wanted.ndim :]), members)
     function = jax.jit(function)  # traced once, for its shapes and for the call
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, member(flat, 0)))
 
-    def if_wanted(pair: tuple[Any, Array]) -> Any:
+    def if_wanted(pair: tuple[PyTree, Array]) -> PyTree:
         return jax.lax.cond(pair[1], function, lambda _: zeros, pair[0])
 
     results = batch_map(if_wanted, (flat, wanted.ravel()), bytes_each)
     return jax.tree.map(lambda leaf: leaf.reshape(*wanted.shape, *leaf.shape[1:]), results)
 
 
-def stack(*trees: Any) -> Any:
+def stack(*trees: PyTree) -> PyTree:
     """Pytrees along a new leading axis."""
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)

@@ -3,12 +3,12 @@
 Every array has a fixed size, and is filled from the front. An index of −1 marks an empty place.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jgp.runtime.batching import member, select
 
@@ -41,7 +41,7 @@ class Cell(NamedTuple):
     estimate: Estimate
     around: tuple[Float[Array, "W d"], Float[Array, "W k"]]
 
-    def half(self, axis: Int[Array, ""], cut: Scalar, upper: Bool[Any, ""]) -> "Cell":
+    def half(self, axis: Int[Array, ""], cut: Scalar, upper: Bool[ArrayLike, ""]) -> "Cell":
         """The part on one side of a cut, scaled in its turn."""
         along = jnp.arange(self.x.shape[1]) == axis
         used = self.used & ((self.x[:, axis] >= cut) == upper)

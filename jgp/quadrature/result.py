@@ -1,5 +1,6 @@
 """What an adaptive integration returns."""
 
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -91,7 +92,7 @@ class Result(eqx.Module):
 def summarise(progress: Progress, space: Space, shape: tuple[int, ...], degrees: float) -> Result:
     """A run in the user's units, for an integrand whose value at one point has the given shape."""
     traced = is_traced(progress, space.bounds)
-    library: Any = jnp if traced else np
+    library: ModuleType = jnp if traced else np
     progress = progress if traced else jax.device_get(progress)
     partition, volume = progress.partition, space.volume
     evaluations = (partition.owner >= 0).sum()

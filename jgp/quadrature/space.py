@@ -1,5 +1,6 @@
 """The user's inputs as the image of the unit cube: a box, or independent distributions."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jgp.inputs.description import as_kinds, is_described
-from jgp.inputs.distributions import Distributions, as_distributions, quantiles
+from jgp.inputs.distributions import Distributions, Laws, as_distributions, quantiles
+from jgp.inputs.region import Ranges
 from jgp.runtime.checks import as_bounds
 from jgp.runtime.errors import InputError
 from jgp.runtime.precision import is_traced
@@ -22,7 +24,7 @@ class Space(NamedTuple):
     distribution: Distributions | None
 
     @classmethod
-    def of(cls, bounds: Any, distribution: Any) -> "Space":
+    def of(cls, bounds: Ranges | None, distribution: Laws) -> "Space":
         if (bounds is None) == (distribution is None):
             raise InputError("Give either bounds or a distribution.")
         if distribution is None and not is_described(bounds):
@@ -56,7 +58,7 @@ class Space(NamedTuple):
 
     def corners(self, unit: Float[Array, "m d"]) -> Float[Array, "m d"]:
         """Corners of regions in the user's units. Under a distribution they may be infinite."""
-        library: Any = jnp if is_traced(unit, self.bounds) else np
+        library: ModuleType = jnp if is_traced(unit, self.bounds) else np
         low, high = self.bounds.T
         with np.errstate(all="ignore"):
             return self._quantiles(library.where(unit == 1, high, low + self.width * unit))

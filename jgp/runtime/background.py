@@ -22,10 +22,10 @@ _lock, _most = threading.Lock(), cores()
 _interrupted = threading.Event()
 
 
-def in_background(work: Callable[[], Any]) -> Future:
+def in_background(work: Callable[[], object]) -> Future:
     """Do the work on one of as many threads as there are cores."""
     with _lock:
-        _waiting.append((future := Future[Any](), work, jax.enable_x64.value))
+        _waiting.append((future := Future[object](), work, jax.enable_x64.value))
         if len(_threads) < _most:
             _threads.add(thread := threading.Thread(target=_serve, name="jgp", daemon=True))
             thread.start()

@@ -1,11 +1,13 @@
 """How work is laid out on the device: batches, chunks of rows and padded sizes."""
 
 from collections.abc import Callable, Hashable, Sequence
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from jgp.runtime.errors import ran_out_of_memory
 from jgp.runtime.precision import is_traced, is_transformed, on_host
@@ -61,7 +63,7 @@ def chunk_size(in_cache: int, bytes_each: int) -> int:
     return max(in_cache, 4 ** ((most.bit_length() - 1) // 2) if most else 0)
 
 
-def batch_map(function: Callable[[Any], Any], members: Any, bytes_each: int) -> Any:
+def batch_map(function: Callable[[PyTree], PyTree], members: PyTree, bytes_each: int) -> PyTree:
     """Apply a function along the leading axis of a pytree, `batch_size` members at a time."""
     count = len(jax.tree.leaves(members)[0])
     size = batch_size(count, bytes_each)
@@ -78,9 +80,9 @@ def member(members: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], members)
 
 
-def stacked(trees: Sequence[Any]) -> Any:
+def stacked(trees: Sequence[PyTree]) -> PyTree:
     """Pytrees of one structure as one, along a new leading axis."""
-    library: Any = jnp if is_traced(trees) else np
+    library: ModuleType = jnp if is_traced(trees) else np
     return jax.tree.map(lambda *leaves: library.stack(leaves), *trees)
 
 
@@ -90,7 +92,7 @@ def layout(tree: object) -> Hashable:
     return structure, tuple(map(np.shape, leaves))
 
 
-def select(condition: Any, chosen: Any, other: Any) -> Any:
+def select(condition: ArrayLike, chosen: PyTree, other: PyTree) -> PyTree:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
@@ -101,15 +103,17 @@ def bucket(count: int) -> int:
     return max(step, -(-count // step) * step)
 
 
-def pad_rows(rows: Any, size: int) -> Any:
+def pad_rows(rows: PyTree, size: int) -> PyTree:
     """Repeat the last row up to `size` rows, so that padding is always a valid input."""
     if len(rows) == size:
         return rows
-    library: Any = jnp if is_traced(rows) else np
+    library: ModuleType = jnp if is_traced(rows) else np
     return library.pad(rows, [(0, size - len(rows))] + [(0, 0)] * (rows.ndim - 1), mode="edge")
 
 
-def map_rows(function: Callable[[Any], Any], rows: Any, chunk: int, each: Callable = map) -> Any:
+def map_rows(
+    function: Callable[[PyTree], PyTree], rows: PyTree, chunk: int, each: Callable = map
+) -> PyTree:
     """Apply a row-wise function to a pytree of rows, at most `chunk` at a time.
 
     Chunks have few distinct sizes, so a jitted function seldom compiles again. Concrete results

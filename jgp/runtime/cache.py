@@ -22,12 +22,13 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jaxtyping import PyTreeDef
 
 from jgp.runtime.batching import memory_budget
 from jgp.runtime.files import write_whole
 
 MOST_BYTES = 2**29
-LIBRARIES = ("jax", "jaxlib", "blackjax", "equinox", "numpy", "optax", "scipy")
+LIBRARIES = ("jax", "jaxlib", "blackjax", "equinox", "numpy", "scipy")
 
 _config: Any = jax.config
 _events = threading.local()
@@ -43,7 +44,7 @@ class _Describer(pickle.Pickler):
         return NotImplemented
 
 
-def describe(value: Any) -> bytes | None:
+def describe(value: object) -> bytes | None:
     """Bytes that tell a value from all others in any process, unless it holds the user's code."""
     file = io.BytesIO()
     describer = _Describer(file)
@@ -70,7 +71,7 @@ def entry(description: bytes | None) -> Path | None:
     return folder / f"{hashlib.sha256(context + description).hexdigest()}.program"
 
 
-def read(path: Path | None, structure: Any = None) -> jax.stages.Compiled | None:
+def read(path: Path | None, structure: PyTreeDef | None = None) -> jax.stages.Compiled | None:
     """The program, if it is there and whole. `structure` is its result's, if that was not kept."""
     if path is None:
         return None
@@ -98,7 +99,7 @@ def compile_and_keep(lowered: jax.stages.Lowered, options: Any, path: Path | Non
     return program
 
 
-def _hear(event: str, **_: Any) -> None:
+def _hear(event: str, **_: object) -> None:
     if "/compilation_cache/" in event and "task" not in event and hasattr(_events, "seen"):
         _events.seen.add(event.rpartition("/")[2])
 

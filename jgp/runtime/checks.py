@@ -38,7 +38,7 @@ def generator(key: KeyLike) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(typed)))
 
 
-def as_count(value: Any, name: str, least: int = 1) -> int:
+def as_count(value: object, name: str, least: int = 1) -> int:
     """A whole number that is at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
@@ -84,7 +84,7 @@ def require_finite(
 
 
 def as_points(
-    values: Any, name: str, inputs: int | None = None, columns: Sequence[str] | None = None
+    values: object, name: str, inputs: int | None = None, columns: Sequence[str] | None = None
 ) -> Float[Array, "n d"]:
     """One row for each point. A vector is one column, or one point if it has `inputs` entries."""
     points = as_floats(values, name)
@@ -99,7 +99,7 @@ def as_points(
     return points
 
 
-def as_bounds(values: Any, inputs: int | None = None) -> Float[Array, "d 2"]:
+def as_bounds(values: object, inputs: int | None = None) -> Float[Array, "d 2"]:
     """One finite (low, high) row for each input, with low below high."""
     if hasattr(values, "conditions"):
         raise InputError("This works on a whole box, and cannot honour the conditions of a Region.")

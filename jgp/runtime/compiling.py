@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jgp.runtime import cache
 from jgp.runtime.background import noting_interrupts
@@ -28,12 +29,12 @@ T = TypeVar("T")
 # XLA uses half of an AVX-512 register unless asked. Other processors ignore this.
 WIDE: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 # Programs compile side by side already, and one that is cut into parts costs more in all.
-WHOLE = {"xla_cpu_parallel_codegen_split_count": 1}
+WHOLE: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
 # The older code generator takes half the time, and is as good for all but predictions.
 PLAIN = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
-_unrehearsed: ContextVar[list[tuple[Callable[[], Any], Any]]] = ContextVar("unrehearsed")
+_unrehearsed: ContextVar[list[tuple[Callable[[], object], PyTree]]] = ContextVar("unrehearsed")
 
 
 class Jitted:
@@ -46,7 +47,7 @@ class Jitted:
         self.function, self.static, self.options = function, static, options
         self.signature = inspect.signature(function)
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> str | tuple:
         """For `cache.describe`: its place in jgp's source, which is all that it depends on."""
         module, name = self.function.__module__, self.function.__qualname__
         if not module.startswith("jgp.") or "<locals>" in name:
@@ -54,10 +55,10 @@ class Jitted:
         line = inspect.unwrap(self.function).__code__.co_firstlineno
         return tuple, ((module, name, line, self.options),)
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: PyTree, **kwargs: PyTree) -> PyTree:
         return self.bound(*args, **kwargs)()
 
-    def bound(self, *args: Any, **kwargs: Any) -> Callable[[], Any]:
+    def bound(self, *args: PyTree, **kwargs: PyTree) -> Callable[[], PyTree]:
         """The call, compiled but not yet made."""
         require_threads()
         arguments = dict(self.signature.bind(*args, **kwargs).arguments)
@@ -67,7 +68,7 @@ class Jitted:
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         key = self, tuple(static.values()), structure, shapes, _settings()
 
-        def flat(*leaves: Any) -> Any:
+        def flat(*leaves: PyTree) -> PyTree:
             call = inspect.BoundArguments(
                 self.signature, static | jax.tree.unflatten(structure, leaves)
             )
@@ -89,7 +90,7 @@ cold_jit = functools.partial(Jitted, options=WHOLE | UNOPTIMISED | PLAIN)
 """For code that takes longer to optimise than it will ever run. It is about five times slower."""
 
 
-def ahead(work: Callable[[], T], own: Any = None) -> T:
+def ahead(work: Callable[[], T], own: PyTree = None) -> T:
     """Do the work. If it has to compile, first begin all that it will need, side by side.
 
     For that it is rehearsed: compiled functions give zeros, and loops run once. The user's code is
@@ -102,7 +103,7 @@ def ahead(work: Callable[[], T], own: Any = None) -> T:
         _unrehearsed.reset(token)
 
 
-def _ready(program: Program) -> Callable[..., Any]:
+def _ready(program: Program) -> Callable[..., PyTree]:
     """The program once it can run. In a rehearsal it is only begun, and gives zeros."""
     if rehearsing.get():
         program.begin(lambda: None)
@@ -116,7 +117,7 @@ def _ready(program: Program) -> Callable[..., Any]:
     return program.run
 
 
-def _rehearse(work: Callable[[], Any], own: Any) -> None:
+def _rehearse(work: Callable[[], object], own: PyTree) -> None:
     token = rehearsing.set(True)
     try:
         # The real call raises an error again, if it is real.
@@ -134,7 +135,7 @@ def _settings() -> tuple:
     return jax.enable_x64.value, batch_memory.value, config.jax_default_matmul_precision, random
 
 
-def _is_unusual(leaves: list[Any]) -> bool:
+def _is_unusual(leaves: list[object]) -> bool:
     """Whether the caller is debugging or has chosen a device, which is left to JAX."""
     config: Any = jax.config
     debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs

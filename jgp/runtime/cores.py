@@ -15,6 +15,8 @@ from threadpoolctl import ThreadpoolController
 
 from jgp.runtime.batching import batch_memory
 
+Item = TypeVar("Item")
+
 T = TypeVar("T")
 
 
@@ -52,7 +54,7 @@ def as_worker() -> Iterator[None]:
         _share.reset(token)
 
 
-def on_cores(function: Callable[[Any], T], items: Sequence[Any], most: int) -> list[T]:
+def on_cores(function: Callable[[Item], T], items: Sequence[Item], most: int) -> list[T]:
     """Apply a function to each item, on at most `most` threads, which divide the cores."""
     count = min(len(items), cores(), most)
     if count <= 1:
@@ -60,7 +62,7 @@ def on_cores(function: Callable[[Any], T], items: Sequence[Any], most: int) -> l
     share = _Share(cores() // count, (*_share.get().stops, threading.Event()))
     x64, memory, device = jax.enable_x64.value, batch_memory.value, jax.default_device.value
 
-    def work(item: Any) -> T:
+    def work(item: Item) -> T:
         _share.set(share)
         # Each thread has its own settings.
         with jax.enable_x64(x64), batch_memory(memory), jax.default_device(device):

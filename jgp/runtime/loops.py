@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
+from jaxtyping import ArrayLike
 from tqdm import tqdm
 
 from jgp.runtime.cores import is_worker
@@ -79,7 +80,7 @@ def iterate(
     return while_loop(unfinished, step, state)
 
 
-def when(condition: Any, work: Callable[[], State], otherwise: State) -> State:
+def when(condition: ArrayLike, work: Callable[[], State], otherwise: State) -> State:
     """`jax.lax.cond`, except that work which is known not to be wanted is never compiled."""
     if is_traced(condition):
         return jax.lax.cond(condition, work, lambda: jax.tree.map(jax.numpy.asarray, otherwise))

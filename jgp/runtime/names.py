@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jgp.runtime.checks import as_floats
 from jgp.runtime.errors import InputError, warn
@@ -40,7 +41,7 @@ class OutputNames(Sequence[str]):
         return number - 1
 
 
-def names_of(table: Any) -> Names:
+def names_of(table: object) -> Names:
     """The names of a table's columns, or of a named series. Positions do not count as names."""
     if isinstance(table, Mapping):
         labels = list(table)
@@ -101,14 +102,14 @@ def by_input(argument: Any, name: str, inputs: Names) -> Any:
     return [entries[label] for label in labels]
 
 
-def parameters_by_input(tree: Any, inputs: Names) -> Any:
+def parameters_by_input(tree: PyTree, inputs: Names) -> PyTree:
     """A model or a kernel, with each parameter that has names put in the order of the inputs."""
 
-    def arrange(path: Any, leaf: Any) -> Any:
+    def arrange(path: PyTree, leaf: PyTree) -> PyTree:
         name = getattr(path[-1], "name", "kernel") if path else "kernel"
         return as_floats(by_input(leaf, name, inputs), name) if is_named(leaf) else leaf
 
-    def is_named(node: Any) -> bool:
+    def is_named(node: object) -> bool:
         return labels_of(node) is not None
 
     if not any(map(is_named, jax.tree.leaves(tree, is_named))):

@@ -13,7 +13,7 @@ from jgp.runtime.precision import is_traced
 class KeepsFloat64:
     """An object that survives pickling. With x64 off, JAX would unpickle its arrays as float32."""
 
-    def __getstate__(self) -> Any:
+    def __getstate__(self) -> object:
         fields = dict(vars(self))
         on_device = jax.tree.map(_is_on_device, fields)
         host = jax.tree.map(lambda leaf, own: np.asarray(leaf) if own else leaf, fields, on_device)

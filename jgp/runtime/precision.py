@@ -3,11 +3,13 @@
 import functools
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, ParamSpec, TypeVar
+from types import ModuleType
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jgp.runtime.errors import InputError
 from jgp.runtime.sealing import seal
@@ -19,13 +21,13 @@ Leaves = list[jax.Array]
 differentiated = ContextVar("differentiated", default=False)
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf belongs to a JAX transformation, so that its value cannot be read."""
     kinds = set(map(type, jax.tree.leaves(trees)))  # It is asked often, of many leaves.
     return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
-def library_for(*trees: Any) -> Any:
+def library_for(*trees: PyTree) -> ModuleType:
     """NumPy for concrete arrays, on which it compiles nothing, and else JAX's."""
     return jnp if is_traced(trees) else np
 
@@ -46,12 +48,12 @@ def _is_plain(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
 
 
-def detach(tree: Any) -> Any:
+def detach(tree: PyTree) -> PyTree:
     """Hide a pytree from differentiation, as a search that loops until it is done requires."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
-def is_transformed(*arguments: Any) -> bool:
+def is_transformed(*arguments: PyTree) -> bool:
     """Whether a call on these arguments would be traced. Under `jit` even concrete ones are."""
     return is_traced(arguments) or is_traced(_traced_under_jit())
 
@@ -138,7 +140,7 @@ def _traced_under_jit() -> bool:
     return True
 
 
-def require_float64(tree: Any, name: str) -> None:
+def require_float64(tree: PyTree, name: str) -> None:
     """Refuse a fitted object that JAX rounded as it entered a transformation with x64 off."""
     if any(getattr(leaf, "dtype", None) == jnp.float32 for leaf in jax.tree.leaves(tree)):
         raise InputError(

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.backend import register_backend_cache
+from jaxtyping import PyTree
 
 from jgp.runtime import cache
 from jgp.runtime.background import in_background, raise_if_interrupted
@@ -27,7 +28,9 @@ BLAS_BYTES = 2**25  # A program that works on less gains nothing from BLAS's thr
 class Program:
     """A function of arrays that have fixed shapes. `key` tells it from every other."""
 
-    def __init__(self, function: Callable, key: Any, shapes: Any, options: dict[str, Any]) -> None:
+    def __init__(
+        self, function: Callable, key: Hashable, shapes: PyTree, options: dict[str, object]
+    ) -> None:
         # JAX ties what it keeps to this new function, so all of it goes when the program does.
         self.jitted = jax.jit(function)
         self.key, self.shapes, self.options = key, shapes, options
@@ -42,7 +45,7 @@ class Program:
         compiled = self.compiled
         return compiled is not None and compiled.done() and not compiled.exception()
 
-    def begin(self, announce: Callable[[], Any]) -> None:
+    def begin(self, announce: Callable[[], object]) -> None:
         """Read the program from disk, or else trace it and leave it to be compiled."""
         with self.lock:
             if self.is_ready:
@@ -84,7 +87,7 @@ class Program:
             raise_if_interrupted()
         compiled.result()
 
-    def run(self, *leaves: Any) -> Any:
+    def run(self, *leaves: PyTree) -> PyTree:
         require_wanted()
         compiled = self.compiled.result()  # type: ignore[union-attr]
         if self.is_small is None:
@@ -102,10 +105,10 @@ class Program:
             return jax.tree.unflatten(jax.tree.structure(self.results), jax.tree.leaves(result))
         return result
 
-    def zeros(self, *_: Any) -> Any:
+    def zeros(self, *_: PyTree) -> PyTree:
         """A stand-in for the result, which takes no memory."""
 
-        def blank(result: jax.ShapeDtypeStruct) -> Any:
+        def blank(result: jax.ShapeDtypeStruct) -> PyTree:
             if jax.dtypes.issubdtype(result.dtype, jax.dtypes.prng_key):
                 return jax.random.wrap_key_data(jnp.zeros((*result.shape, 2), np.uint32))
             return np.broadcast_to(np.zeros((), result.dtype), result.shape)
@@ -117,7 +120,7 @@ class _Kept:
     """The programs that were used last. `jax.clear_caches()` drops them all."""
 
     def __init__(self) -> None:
-        self.programs: collections.OrderedDict[Any, Program] = collections.OrderedDict()
+        self.programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
         self.lock = threading.RLock()
         register_backend_cache(self, "jgp's programs")
 
@@ -150,7 +153,7 @@ class _Kept:
             self.programs.popitem(last=False)
 
 
-def _abstract(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
+def _abstract(shape: tuple[int, ...], dtype: np.dtype) -> jax.ShapeDtypeStruct:
     own = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
     return jax.ShapeDtypeStruct(shape, own)
 

@@ -14,8 +14,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
 
@@ -25,9 +26,9 @@ _sealed.multiple_results = True
 
 def seal(compute: Callable[[], T]) -> T:
     """Call a function, which may close over tracers, as one float64 operation."""
-    results: list[Any] = []
+    results: list[PyTree] = []
 
-    def traced_leaves() -> list[Any]:
+    def traced_leaves() -> list[Array]:
         results.extend(jax.tree.flatten(compute()))
         return [leaf for leaf in results[0] if isinstance(leaf, jax.core.Tracer)]
 
@@ -46,10 +47,10 @@ def _run(program: Any, *arguments: Any) -> list[Any]:
         return jax.core.eval_jaxpr(program, arguments)
 
 
-def _varying(program: Any, arguments: Sequence[Any], chosen: Sequence[bool]) -> Callable:
+def _varying(program: ClosedJaxpr, arguments: Sequence[PyTree], chosen: Sequence[bool]) -> Callable:
     """The program as a function of the chosen arguments."""
 
-    def run(*varied: Any) -> list[Any]:
+    def run(*varied: Array) -> list[Array]:
         new = iter(varied)
         merged = [next(new) if take else old for old, take in zip(arguments, chosen, strict=True)]
         return _run(program, *merged)
@@ -62,11 +63,13 @@ def _seal_all(compute: Callable[[], T]) -> T:
     return seal(lambda: jax.tree.map(jnp.asarray, compute()))
 
 
-def _jvp(primals: Any, tangents: Any, *, program: Any) -> tuple[list[Any], list[Any]]:
+def _jvp(
+    primals: PyTree, tangents: PyTree, *, program: ClosedJaxpr
+) -> tuple[list[PyTree], list[PyTree]]:
     moving = [type(tangent) is not ad.Zero for tangent in tangents]
     inexact = [jnp.issubdtype(output.aval.dtype, jnp.inexact) for output in program.outvars]
 
-    def run(*varied: Any) -> tuple[list[Any], list[Any]]:
+    def run(*varied: PyTree) -> tuple[list[PyTree], list[PyTree]]:
         outputs = _varying(program, primals, moving)(*varied)
         return _kept(outputs, inexact), outputs
 
@@ -78,11 +81,11 @@ def _jvp(primals: Any, tangents: Any, *, program: Any) -> tuple[list[Any], list[
     ]
 
 
-def _transpose(cotangents: Any, *arguments: Any, program: Any) -> list[Any]:
+def _transpose(cotangents: PyTree, *arguments: PyTree, program: ClosedJaxpr) -> list[PyTree]:
     linear = [ad.is_undefined_primal(argument) for argument in arguments]
     present = [type(cotangent) is not ad.Zero for cotangent in cotangents]
 
-    def pull_back() -> Any:
+    def pull_back() -> PyTree:
         run = _varying(program, arguments, linear)
         shapes = [argument.aval for argument in _kept(arguments, linear)]
         transposed = jax.linear_transpose(lambda *varied: _kept(run(*varied), present), *shapes)
@@ -92,18 +95,20 @@ def _transpose(cotangents: Any, *arguments: Any, program: Any) -> list[Any]:
     return [next(pulled) if take else None for take in linear]
 
 
-def _batch(arguments: Any, axes: Any, *, program: Any) -> tuple[list[Any], list[int]]:
+def _batch(
+    arguments: PyTree, axes: PyTree, *, program: ClosedJaxpr
+) -> tuple[list[Array], list[int]]:
     batched = jax.vmap(functools.partial(_run, program), tuple(axes))
     outputs = _seal_all(lambda: batched(*arguments))
     return outputs, [0] * len(outputs)
 
 
-def _lower(context: Any, *arguments: Any, program: Any) -> Any:
+def _lower(context: PyTree, *arguments: PyTree, program: ClosedJaxpr) -> PyTree:
     with jax.enable_x64(True):
         return mlir.lower_fun(functools.partial(_run, program))(context, *arguments)
 
 
-def _kept(values: Sequence[Any], keep: Sequence[bool]) -> list[Any]:
+def _kept(values: Sequence[PyTree], keep: Sequence[bool]) -> list[PyTree]:
     return [value for value, take in zip(values, keep, strict=True) if take]
 
 

@@ -2,9 +2,10 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
+from jaxtyping import PyTree
 
 from jgp.runtime.batching import batch_map, batch_size, map_rows, member, stacked
 from jgp.runtime.compiling import Jitted, hot_jit
@@ -12,10 +13,13 @@ from jgp.runtime.cores import on_cores, one_blas_thread, require_wanted
 from jgp.runtime.loops import progress_bar, rehearsing
 from jgp.runtime.precision import is_traced, is_transformed, on_host
 
+Item = TypeVar("Item")
+T = TypeVar("T")
+
 THREAD_BYTES = 2**28  # A larger member is better served by BLAS's threads, and by all the memory.
 
 
-def spread(function: Jitted, shared: tuple, members: Any, bytes_each: int) -> Any:
+def spread(function: Jitted, shared: tuple, members: PyTree, bytes_each: int) -> PyTree:
     """`function(*shared, member)` along the leading axis of a pytree.
 
     On a CPU each member is one call of one program, so the number of cores changes no result.
@@ -34,21 +38,21 @@ def spread(function: Jitted, shared: tuple, members: Any, bytes_each: int) -> An
 
 
 @functools.partial(hot_jit, static=("function", "bytes_each"))
-def in_one_call(function: Jitted, shared: tuple, members: Any, bytes_each: int) -> Any:
+def in_one_call(function: Jitted, shared: tuple, members: PyTree, bytes_each: int) -> PyTree:
     """As `spread`, on one core or in batches."""
     return batch_map(functools.partial(function.function, *shared), members, bytes_each)
 
 
 def each_on_cores(
-    function: Callable[[Any], Any],
-    items: Sequence[Any],
+    function: Callable[[Item], T],
+    items: Sequence[Item],
     label: str,
     unit: str = " chunks",
     progress: bool | None = None,
-) -> list[Any]:
+) -> list[T]:
     """Apply a function to each concrete item, over the cores and with a bar."""
 
-    def work(item: Any) -> Any:
+    def work(item: Item) -> T:
         require_wanted()
         result = jax.device_get(function(item))
         bar.update()
@@ -60,7 +64,9 @@ def each_on_cores(
         return on_cores(work, items, len(items) if jax.default_backend() == "cpu" else 1)
 
 
-def tabulate(function: Callable[[Any], Any], rows: Any, label: str, progress: bool | None) -> Any:
+def tabulate(
+    function: Callable[[PyTree], PyTree], rows: PyTree, label: str, progress: bool | None
+) -> PyTree:
     """Apply a function along the leading axis of a pytree: over the cores, or in a traced loop."""
     rows = on_host(rows)
     first = function(member(rows, 0))
@@ -70,6 +76,8 @@ def tabulate(function: Callable[[Any], Any], rows: Any, label: str, progress: bo
     return stacked([first, *each_on_cores(function, rest, label, " steps", progress)])
 
 
-def spread_rows(function: Callable[[Any], Any], rows: Any, chunk: int, label: str) -> Any:
+def spread_rows(
+    function: Callable[[PyTree], PyTree], rows: PyTree, chunk: int, label: str
+) -> PyTree:
     """`map_rows` for work that is long."""
     return map_rows(function, rows, chunk, functools.partial(each_on_cores, label=label))

@@ -5,10 +5,11 @@ of chain, and a few need several times that.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from jgp.runtime.batching import member, select
 
@@ -18,41 +19,41 @@ SMALLEST_BATCH = 8  # For fewer members, a second copy of the step is not worth 
 
 
 def while_loop(
-    unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
+    unfinished: Callable[[State], Array], step: Callable[[State], State], state: State
 ) -> State:
     """Once half of a batch has finished, the rest go on a quarter of the batch at a time."""
     # A batching rule sees arguments alone, so what the functions close over is made one.
     programs = [jax.make_jaxpr(function)(state) for function in (unfinished, step)]
     leaves, structure = jax.tree.flatten(state)
 
-    def test(constants: Any, leaves: Any) -> Any:
+    def test(constants: PyTree, leaves: PyTree) -> Array:
         return jax.core.eval_jaxpr(programs[0].jaxpr, constants[0], *leaves)[0]
 
-    def advance(constants: Any, leaves: Any) -> Any:
+    def advance(constants: PyTree, leaves: PyTree) -> PyTree:
         return jax.core.eval_jaxpr(programs[1].jaxpr, constants[1], *leaves)
 
-    def plain(constants: Any, leaves: Any) -> Any:
+    def plain(constants: PyTree, leaves: PyTree) -> PyTree:
         return jax.lax.while_loop(
             lambda one: test(constants, one), lambda one: advance(constants, one), leaves
         )
 
-    def batched(size: int, mapped: Any, constants: Any, leaves: Any) -> Any:
+    def batched(size: int, mapped: PyTree, constants: PyTree, leaves: PyTree) -> PyTree:
         axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
         if size < SMALLEST_BATCH:
             return jax.vmap(plain, axes, axis_size=size)(constants, leaves), [True] * len(leaves)
         leaves = jax.vmap(lambda one: one, (axes[1],), axis_size=size)(leaves)
         quarter = -(-size // 4)
 
-        def running(leaves: Any) -> Any:
+        def running(leaves: PyTree) -> Array:
             return jax.vmap(test, (axes[0], 0))(constants, leaves)
 
-        def if_running(constants: Any, leaves: Any) -> Any:
+        def if_running(constants: PyTree, leaves: PyTree) -> PyTree:
             return select(test(constants, leaves), advance(constants, leaves), leaves)
 
-        def whole(leaves: Any) -> Any:
+        def whole(leaves: PyTree) -> PyTree:
             return jax.vmap(if_running, (axes[0], 0))(constants, leaves)
 
-        def part(leaves: Any) -> Any:
+        def part(leaves: PyTree) -> PyTree:
             chosen = jnp.argsort(~running(leaves))[:quarter]
             own = jax.tree.map(
                 lambda one, is_mapped: jnp.asarray(one)[chosen] if is_mapped else one,

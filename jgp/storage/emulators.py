@@ -23,7 +23,7 @@ VERSION = 6
 MOST_BYTES = 2**31  # once unpacked
 
 # What each version leaves unsaid. Version 1 dropped every exact repeat, stochastic or not.
-_ABSENT: dict[int, dict[str, Any]] = {1: {"padding": 0}, 2: {}, 3: {}, 4: {}, 5: {}, 6: {}}
+_ABSENT: dict[int, dict[str, object]] = {1: {"padding": 0}, 2: {}, 3: {}, 4: {}, 5: {}, 6: {}}
 
 
 class OtherParts(InputError):
@@ -32,7 +32,7 @@ class OtherParts(InputError):
 
 def write(path: str | os.PathLike, records: Sequence[Record]) -> None:
     """A file of these outputs, whole or not at all."""
-    parts: dict[str, Any] = {}
+    parts: dict[str, object] = {}
     outputs = [{name: encode(value, parts) for name, value in one.items()} for one in records]
     header = {"format": FORMAT, "version": VERSION, "written_by": f"jgp {jgp.__version__}"}
     document = {**header, "parts": list(parts), "outputs": outputs}
@@ -48,7 +48,7 @@ def write(path: str | os.PathLike, records: Sequence[Record]) -> None:
 
 
 def read(
-    path: str | os.PathLike, parts: Mapping[str, Any], restore: Callable[[list[Record], bool], T]
+    path: str | os.PathLike, parts: Mapping[str, object], restore: Callable[[list[Record], bool], T]
 ) -> T:
     """`restore(records, has_parts)`, with a record for each output.
 

@@ -21,7 +21,7 @@ _CHANGING_METHODS = {
 class Key(NamedTuple):
     """A constant subscript. In a path, a string is an attribute."""
 
-    value: Any
+    value: object
 
 
 class Use(NamedTuple):

@@ -25,7 +25,7 @@ _Arguments = set[bool]
 class Contents:
     """What the containers that a source or a method reads hold now."""
 
-    def __init__(self, thing: Any) -> None:
+    def __init__(self, thing: object) -> None:
         self._thing, self._settings = thing, _Search(thing).settings()
         self.description: Description = {
             path: text for parts in self._settings.values() for path, text in parts.items()
@@ -42,8 +42,8 @@ class Contents:
 class _Search:
     """Follows the user's code from a thing, and notes what it reads and what it writes to."""
 
-    def __init__(self, thing: Any) -> None:
-        self.read: dict[str, tuple[Any, set[_Place]]] = {}
+    def __init__(self, thing: object) -> None:
+        self.read: dict[str, tuple[object, set[_Place]]] = {}
         self.written: set[_Place] = set()
         self.followed: dict[tuple[int, int], _Arguments] = {}
         self.searched: dict[int, _Arguments] = {}
@@ -60,7 +60,7 @@ class _Search:
                         found[name] = _described(name, parts)
         return found
 
-    def _search(self, thing: Any, path: str) -> _Arguments:
+    def _search(self, thing: object, path: str) -> _Arguments:
         if id(thing) in self.searched:
             return self.searched[id(thing)]
         writes = self.searched[id(thing)] = set()
@@ -76,7 +76,7 @@ class _Search:
                         writes |= self._follow(method, part, f"{place}.{name}")
         return writes
 
-    def _follow(self, function: Any, instance: Any, path: str) -> _Arguments:
+    def _follow(self, function: Any, instance: object, path: str) -> _Arguments:
         function = inspect.unwrap(function)
         if not inspect.isfunction(function) or in_library(function):
             return set()
@@ -113,7 +113,7 @@ class _Search:
         return writes
 
 
-def _resolve(use: Use, value: Any) -> tuple[str, Any, Any, list[_Place]]:
+def _resolve(use: Use, value: object) -> tuple[str, object, object, list[_Place]]:
     """Go along a use's path, with no call to the user's code, as far as containers may lie.
 
     Gives the name of the value there, its instance if it is a method, the value, and the places on
@@ -137,7 +137,7 @@ def _resolve(use: Use, value: Any) -> tuple[str, Any, Any, list[_Place]]:
     return name, owner, value, places
 
 
-def _described(name: str, parts: list[tuple[str, str, Any]]) -> Description:
+def _described(name: str, parts: list[tuple[str, str, object]]) -> Description:
     if any(isinstance(part, defaultdict) for _, _, part in parts):
         return {}  # Reading one writes to it.
     address = re.compile(r" at 0x[0-9a-fA-F]+")

@@ -24,7 +24,7 @@ from jgp.study.workers import check_client, open_workers
 @in_float64
 def run(
     sources: Source | Iterable[Source] | Mapping[str, Source],
-    methods: Any,
+    methods: object,
     repeats: int = 25,
     *,
     ledger: str | os.PathLike | None = None,
@@ -166,7 +166,7 @@ def _as_source(source: Any) -> Source:
     return source
 
 
-def _as_level(level: Any) -> float:
+def _as_level(level: object) -> float:
     checked = as_probability(level, "level")
     if checked.ndim:
         raise InputError(f"level must be one number, not {level!r}.")

@@ -21,7 +21,7 @@ Description = dict[str, str]
 CODE = f"code (Python {sys.version_info.major}.{sys.version_info.minor})"
 
 
-def describe(thing: Any) -> Description:
+def describe(thing: object) -> Description:
     """Each part of an object by its path. Arrays and code appear as digests."""
     return {path.lstrip(".") or "kind": text for path, text, _ in walk(thing)}
 
@@ -40,8 +40,8 @@ def digest(content: bytes) -> str:
 
 
 def walk(
-    thing: Any, path: str = "", parents: tuple[int, ...] = ()
-) -> Iterator[tuple[str, str, Any]]:
+    thing: object, path: str = "", parents: tuple[int, ...] = ()
+) -> Iterator[tuple[str, str, object]]:
     """The path, the text and the value of a thing and of each of its parts."""
     if id(thing) not in parents:
         text, children = _open(thing)
@@ -78,7 +78,7 @@ def _open(thing: Any) -> tuple[str, Mapping[Any, Any]]:
     return getattr(thing, "__name__", type(thing).__name__), _instance_parts(thing)
 
 
-def in_library(thing: Any) -> bool:
+def in_library(thing: object) -> bool:
     """Installed code is known by its name alone, so that an upgrade does not end a study."""
     owner = thing if isinstance(thing, type | types.FunctionType) else type(thing)
     module = thing.__name__ if isinstance(thing, types.ModuleType) else owner.__module__
@@ -87,7 +87,7 @@ def in_library(thing: Any) -> bool:
     return installed or module.split(".")[0] in {"jgp", *sys.stdlib_module_names}
 
 
-def _instance_parts(thing: Any) -> dict[str, Any]:
+def _instance_parts(thing: object) -> dict[str, object]:
     kind, call = type(thing), inspect.getattr_static(type(thing), "__call__", None)
     if dataclasses.is_dataclass(kind):
         fields = (field.name for field in dataclasses.fields(kind) if field.compare)
@@ -100,7 +100,7 @@ def _instance_parts(thing: Any) -> dict[str, Any]:
     return {name: part for name, part in parts.items() if name not in changed} | {"call": call}
 
 
-def _function_parts(function: types.FunctionType) -> dict[str, Any]:
+def _function_parts(function: types.FunctionType) -> dict[str, object]:
     """A user's function is its code, its defaults, and the outer values that it only reads."""
     code, outer = function.__code__, function.__globals__
     read = {name: outer[name] for name in sorted(_names(code, "LOAD_GLOBAL")) if name in outer}
@@ -111,7 +111,7 @@ def _function_parts(function: types.FunctionType) -> dict[str, Any]:
     return kept | {CODE: digest(repr(steps).encode())}
 
 
-def outer_values(function: types.FunctionType) -> dict[str, Any]:
+def outer_values(function: types.FunctionType) -> dict[str, object]:
     """The variables of a function's closure, and its defaults."""
     values = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
@@ -123,7 +123,7 @@ def outer_values(function: types.FunctionType) -> dict[str, Any]:
     return values
 
 
-def _steady(values: Mapping[str, Any]) -> dict[str, Any]:
+def _steady(values: Mapping[str, object]) -> dict[str, object]:
     """Without lists, dicts and sets, which may be logs or caches. `Contents` tells them apart."""
     return {name: one for name, one in values.items() if not isinstance(one, list | dict | set)}
 
@@ -132,5 +132,5 @@ def _names(code: types.CodeType, operation: str) -> set[str]:
     return {step.argval for step in instructions(code) if step.opname == operation}
 
 
-def _operand(value: Any) -> Any:
+def _operand(value: object) -> object:
     return sorted(map(repr, value)) if isinstance(value, frozenset) else value

@@ -181,7 +181,7 @@ def _parse(line: bytes) -> dict:
 def _encode(row: Row) -> Row:
     """JSON has no NaN or infinity, so they are stored as text."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
     return {name: plain(value) for name, value in row.items()}

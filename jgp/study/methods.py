@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jgp.emulator.defaults import as_limits
+from jgp.emulator.defaults import StatedLimits, as_limits
 from jgp.emulator.fitting import thresholds
 from jgp.emulator.presets import FORMER, Preset, choose_components, choose_method
 from jgp.inference import Diagnostics, Inference, NuggetIfSingular
@@ -20,7 +20,9 @@ from jgp.kernels import Factor
 from jgp.model import Model
 from jgp.model.preparation import expand_model
 from jgp.quadrature import Assia, integrate, rounds
-from jgp.quadrature.integrator import METHODS
+from jgp.quadrature.integrator import METHODS, Integrator
+from jgp.quadrature.local import fit_bytes
+from jgp.quadrature.together import run_together
 from jgp.runtime.batching import member, pad_rows
 from jgp.runtime.checks import as_count, as_floats
 from jgp.runtime.errors import FitError, InputError
@@ -29,6 +31,8 @@ from jgp.study.sources import Integrals, Points, Replicate, Source, as_outputs, 
 from jgp.study.step import Record, Step
 from jgp.study.table import Row
 from jgp.study.workers import Hardware
+
+IN_TURN = 25  # integrals in one call on a CPU. Their rows are written together.
 
 
 class Trial(NamedTuple):
@@ -87,7 +91,7 @@ class Fit(Method):
         noise_variance: float | None = None,
         capacity: int | None = None,
         record: Record | None = None,
-        limits: Any = None,
+        limits: StatedLimits = None,
     ) -> None:
         unchanged, model, inference = choose_method(preset, model, inference)
         self.name = (
@@ -213,8 +217,36 @@ class Integrate(Method):
             former.method = replace(self.method, axis=None)
             yield former
 
+    def batch_size(self, trial: Trial, count: int, hardware: Hardware) -> int:
+        """On a CPU a round of ASSIA costs less than a call, and one of `Auto` much more."""
+        if not isinstance(self.method, rounds.Method):
+            return 1
+        inputs, budget = len(trial.drawn.bounds), trial.drawn.budget
+        sizes = self.method.sizes(inputs, budget)
+        fits = 64 * self.method.batch * fit_bytes(np.empty((sizes.rows, inputs)))
+        least = IN_TURN if isinstance(self.method, Assia) else 1
+        return hardware.batch_size(count, fits + 2**10 * budget * inputs, least)
+
     def score(self, trials: list[Trial], level: float, size: int, memory: int) -> list[Row]:
-        key, problem, sizes = trials[0].key, trials[0].drawn, []
+        problem, start = trials[0].drawn, time.perf_counter()
+        if not isinstance(self.method, rounds.Method):
+            return [self._row(trials[0], level, None, start)]
+        arguments = problem.bounds, problem.budget, self.method
+        runs = [Integrator(*arguments, trial.key, **self.options) for trial in trials]
+        if isinstance(self.method, Assia) and not memory:  # Padding is free, and shares a program.
+            size = max(size, IN_TURN)
+        if size > 1:
+            run_together(runs, problem.function, size, memory)
+        shared, rows = (time.perf_counter() - start) / len(trials), []
+        for trial, run in zip(trials, runs, strict=True):
+            try:
+                rows.append(self._row(trial, level, run, time.perf_counter() - shared))
+            except Exception as error:
+                rows.append(failure(error))
+        return rows
+
+    def _row(self, trial: Trial, level: float, run: Integrator | None, start: float) -> Row:
+        key, problem, sizes = trial.key, trial.drawn, []
 
         def counted(x: Any) -> Any:
             sizes.append(len(x))
@@ -222,15 +254,14 @@ class Integrate(Method):
 
         known = problem.exact is not None
         reported: Row
-        truth, start = np.array([problem.exact if known else 0.0]), time.perf_counter()
-        if isinstance(self.method, rounds.Method):
-            arguments = problem.function, problem.bounds, problem.budget, self.method, key
-            result = integrate(*arguments, progress=False, **self.options)
+        truth = np.array([problem.exact if known else 0.0])
+        if run is not None:
+            result = run.run(problem.function, progress=False)
             estimate = as_outputs(result.value, 1, "The estimate")
             forecast = Forecast(estimate, result.interval(level))
             reported = {"std_error": result.std_error, "evaluations": result.evaluations}
         else:
-            result = self.method(
+            result = self.method(  # type: ignore[operator]
                 counted, problem.bounds.copy(), problem.budget, key, **self.options
             )
             forecast = _as_forecast(result, truth, level)
@@ -239,10 +270,10 @@ class Integrate(Method):
         reported["seconds"] = time.perf_counter() - start
         row = {"inputs": len(problem.bounds), "budget": problem.budget, "value": forecast.mean[0]}
         row |= (integral_scores(forecast, truth, level) if known else {}) | reported
-        return [_with_recorded(_OK | _columns(row), self.record(result) if self.record else {})]
+        return _with_recorded(_OK | _columns(row), self.record(result) if self.record else {})
 
 
-def as_method(method: Any, integrating: bool) -> Method:
+def as_method(method: object, integrating: bool) -> Method:
     """A method, from any of the forms that `run` takes."""
     if isinstance(method, Method):
         return method
@@ -317,7 +348,7 @@ def _as_forecast(answer: Any, truth: np.ndarray, level: float) -> Forecast:
     return normal_forecast(mean, std, truth, level)
 
 
-def _as_record(record: Any) -> Any:
+def _as_record(record: object) -> Any:
     if not (record is None or callable(record)):
         raise InputError(f"record must be a function that gives a dict of columns, not {record!r}.")
     return record

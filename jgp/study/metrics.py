@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from scipy import special
 
-Vector = Float[Any, " m"]
+Vector = Float[np.ndarray | Array, " m"]
 
 
 class Forecast(NamedTuple):

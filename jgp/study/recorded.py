@@ -72,7 +72,7 @@ class Splits(_Recorded):
     def name(self) -> str:
         return f"{self.train}-of-{len(self.x)}"
 
-    def draw(self, shared: Any, random: Generator, repeat: int) -> Replicate:
+    def draw(self, shared: object, random: Generator, repeat: int) -> Replicate:
         train, rest = np.split(random.permutation(len(self.x)), [self.train])
         x_test = np.concatenate([self.x[rest], self.test[0]])
         y_test = np.concatenate([self.y[rest], self.test[1]])
@@ -98,6 +98,6 @@ class LeaveOneOut(_Recorded):
     def count(self, repeats: int) -> int:
         return len(self.x)
 
-    def draw(self, shared: Any, random: Generator, repeat: int) -> Replicate:
+    def draw(self, shared: object, random: Generator, repeat: int) -> Replicate:
         out = np.arange(len(self.x)) == repeat
         return Replicate(self.x[~out], self.y[~out], self.x[out], self.y[out], self.bounds)

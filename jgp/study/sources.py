@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Float
 from numpy.random import Generator
 
 from jgp.inputs.description import Kinds
+from jgp.inputs.region import Ranges
 from jgp.runtime.checks import as_bounds, as_count, as_floats, as_points, require_finite
 from jgp.runtime.errors import InputError
 
@@ -48,7 +49,7 @@ class Source:
         """How many replicates there are when the study asks for `repeats`."""
         return repeats
 
-    def share(self, random: Generator) -> Any:
+    def share(self, random: Generator) -> object:
         """What all replicates have in common. It is made once in each process."""
         return None
 
@@ -98,7 +99,7 @@ class Noisy(Source):
     def count(self, repeats: int) -> int:
         return self.source.count(repeats)
 
-    def share(self, random: Generator) -> Any:
+    def share(self, random: Generator) -> object:
         return self.source.share(random)
 
     def _gradients_at(self, drawn: Replicate) -> Points | None:
@@ -133,7 +134,7 @@ class Integrals(Source):
     function: Callable[[Points], ArrayLike]
     budget: int
     _: KW_ONLY
-    bounds: Any = None
+    bounds: Ranges | None = None
     exact: float | None = None
 
     def __post_init__(self) -> None:
@@ -149,11 +150,11 @@ class Integrals(Source):
     def name(self) -> str:
         return f"{name_of(self.function)}-{self.budget}"
 
-    def draw(self, shared: Any, random: Generator, repeat: int) -> "Integrals":
+    def draw(self, shared: object, random: Generator, repeat: int) -> "Integrals":
         return self
 
 
-def name_of(function: Any) -> str:
+def name_of(function: object) -> str:
     name = getattr(function, "name", None) or getattr(function, "__name__", None)
     return str(name or type(function).__name__).strip("<>")
 
@@ -163,7 +164,7 @@ def seed_from(random: Generator) -> int:
     return int(random.integers(2**31))
 
 
-def as_outputs(values: Any, count: int, name: str, allow_failed: bool = False) -> Values:
+def as_outputs(values: object, count: int, name: str, allow_failed: bool = False) -> Values:
     outputs = np.atleast_1d(as_floats(values, name))
     if outputs.shape not in ((count,), (count, 1)):
         raise InputError(f"{name} has shape {outputs.shape}, but must have shape ({count},).")
@@ -180,7 +181,7 @@ def bounds_of(function: Any, bounds: Any) -> Any:
     return as_bounds(function.bounds if bounds is None else bounds)
 
 
-def inside(values: Any, name: str, bounds: Any) -> Points:
+def inside(values: object, name: str, bounds: Any) -> Points:
     points, (low, high) = as_points(values, name, len(bounds)), bounds.T
     beyond = np.abs(points - (low + high) / 2) > (high - low) * (0.5 + 1e-9)
     for row, column in np.argwhere(beyond)[:1]:

@@ -10,29 +10,25 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jgp.emulator.defaults import tailored
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fitted import Options, Origin
-from jgp.emulator.fitting import as_noise, infer
+from jgp.emulator.fitting import as_noise, infer, lanes
 from jgp.inference import Inference
-from jgp.inference.mcmc import ROUND
-from jgp.inference.short import MANY_CHAINS, ShortChains
 from jgp.inputs.description import Kinds
 from jgp.model import Model
-from jgp.runtime.batching import batch_memory, bucket, member, pad_rows
+from jgp.runtime.batching import bucket, member, pad_rows
 from jgp.runtime.checks import as_key
 from jgp.runtime.compiling import hot_jit
+from jgp.runtime.devices import across_devices, fill_devices
 from jgp.runtime.precision import in_float64, library_for
 from jgp.study.metrics import Forecast
 from jgp.study.sources import Replicate
 from jgp.study.workers import Hardware
 
 Record = Callable[[Emulator], dict[str, Any]]
-
-MOST_IN_BATCH = 1024  # on each device. Rows are written as batches end, so a kill loses no more.
 
 _accelerator = threading.Lock()  # one batch at a time keeps to the memory budget
 
@@ -54,7 +50,7 @@ class Step:
     def __call__(
         self,
         replicate: Replicate,
-        key: Any,
+        key: PRNGKeyArray,
         level: Any,
         padding: Any = None,
         gradients: Float[Array, "n d"] | None = None,
@@ -83,31 +79,12 @@ class Step:
         """The size of equal batches that share `count` replicates and fit a worker's memory."""
         (runs, inputs), tests = replicate.x.shape, len(replicate.x_test)
         square = bucket(runs) ** 2
-        fitting = _lanes(self.inference) * square * (8 + 4 * inputs)
+        fitting = lanes(self.inference) * square * (8 + 4 * inputs)
         predicting = self.components * (square + 8 * tests) + tests * inputs
-        fitted = hardware.memory // (8 * (fitting + predicting))
-        most = hardware.devices * min(max(1, fitted), MOST_IN_BATCH)
-        return -(-count // max(hardware.workers, -(-count // most)))
-
-    def batched(self, each: int, memory: int) -> Any:
-        """The jitted step for `each` replicates on each local device."""
-
-        def on_device(*members: Any) -> Any:
-            with batch_memory(memory // each):  # what is left for a replicate's chains
-                if each > 1:
-                    return jax.vmap(self)(*members)
-                return jax.tree.map(lambda leaf: leaf[None], self(*member(members, 0)))
-
-        if jax.local_device_count() == 1:
-            return jax.jit(on_device)
-        mesh, split = Mesh(np.array(jax.local_devices()), ("device",)), PartitionSpec("device")
-        sharded = jax.shard_map(
-            on_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
-        )
-        return jax.jit(sharded)
+        return hardware.batch_size(count, 8 * (fitting + predicting))
 
     @in_float64
-    def run(self, members: list[tuple], size: int, memory: int) -> tuple[list[Any], float]:
+    def run(self, members: list[tuple], size: int, memory: int) -> tuple[list[PyTree], float]:
         """The outcome of each member, and the seconds on a device for each, compilation apart.
 
         The batch is padded to `size`, so that a short one needs no compilation of its own.
@@ -117,14 +94,14 @@ class Step:
             # Its parts compile side by side, and only those that these runs need.
             start = time.perf_counter()
             return [jax.device_get(self(*members[0]))], time.perf_counter() - start
-        each = -(-size // devices)
-        stacked = jax.tree.map(lambda *leaves: pad_rows(np.stack(leaves), each * devices), *members)
-        call = _run.bound(self, each, memory, stacked)
+        size = fill_devices(size)
+        stacked = jax.tree.map(lambda *leaves: pad_rows(np.stack(leaves), size), *members)
+        call = _run.bound(self, memory, stacked)
         with contextlib.nullcontext() if jax.default_backend() == "cpu" else _accelerator:
             start = time.perf_counter()
             outcomes = jax.device_get(call())
             seconds = time.perf_counter() - start
-        return [member(outcomes, index) for index in range(len(members))], seconds / each
+        return [member(outcomes, index) for index in range(len(members))], seconds * devices / size
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Step) and self._signature == other._signature
@@ -152,14 +129,6 @@ class Step:
         return self.kinds, self.limits, self.allow_failed
 
 
-@functools.partial(hot_jit, static=("step", "each", "memory"))
-def _run(step: Step, each: int, memory: int, members: tuple) -> Any:
-    return step.batched(each, memory)(*members)
-
-
-def _lanes(inference: Inference) -> int:
-    """The most strands of chains, or starts, that an inference runs side by side."""
-    inner = [_lanes(part) for part in vars(inference).values() if isinstance(part, Inference)]
-    if isinstance(inference, ShortChains):
-        return inference.chains or MANY_CHAINS
-    return max(ROUND * getattr(inference, "chains", 0), getattr(inference, "starts", 1), *inner)
+@functools.partial(hot_jit, static=("step", "memory"))
+def _run(step: Step, memory: int, members: tuple) -> PyTree:
+    return across_devices(lambda own: step(*own), members, memory)

@@ -77,12 +77,12 @@ class Table:
         text = self._subset(range(min(len(self), SHOWN))).to_markdown()
         return text if len(self) <= SHOWN else f"{text}\n... and {len(self) - SHOWN} more rows"
 
-    def _subset(self, indices: Iterable[Any]) -> Self:
+    def _subset(self, indices: Iterable[int]) -> Self:
         subset = type(self)(self._rows[index] for index in indices)
         subset.columns = self.columns
         return subset
 
 
-def _text(value: Any, digits: int) -> str:
+def _text(value: object, digits: int) -> str:
     text = f"{value:.{digits}g}" if isinstance(value, float) else str(value)
     return " ".join(text.replace("|", r"\|").split())

@@ -19,6 +19,7 @@ from jgp.runtime.errors import InputError
 T = TypeVar("T")
 
 CLUSTER_QUEUE = 256  # tasks to keep on a cluster at the least, so that an adaptive one grows
+MOST_IN_BATCH = 1024  # on each device. Rows are written as batches end, so a kill loses no more.
 
 
 class Hardware(NamedTuple):
@@ -34,6 +35,11 @@ class Hardware(NamedTuple):
         with batch_memory(memory):
             return cls(jax.local_device_count(), memory_budget(), workers=1)
 
+    def batch_size(self, count: int, bytes_each: int, least: int = 1) -> int:
+        """The size of equal batches that share `count` replicates and fit a worker's memory."""
+        most = self.devices * min(max(least, self.memory // bytes_each), MOST_IN_BATCH)
+        return -(-count // max(self.workers, -(-count // most)))
+
 
 class Workers(NamedTuple):
     """An executor, how many tasks keep it busy, and how to wrap what many tasks take."""
@@ -41,7 +47,7 @@ class Workers(NamedTuple):
     executor: Executor
     hardware: Hardware
     queue: Callable[[], int]
-    send: Callable[[Any], Any]
+    send: Callable[[object], object]
 
 
 class _Cluster(Executor):
@@ -51,7 +57,9 @@ class _Cluster(Executor):
         self.client = client
         self.pending: weakref.WeakSet = weakref.WeakSet()
 
-    def submit(self, function: Callable[..., T], /, *arguments: Any, **keywords: Any) -> Future[T]:
+    def submit(
+        self, function: Callable[..., T], /, *arguments: object, **keywords: object
+    ) -> Future[T]:
         task = self.client.submit(function, *arguments, pure=False, **keywords)
         self.pending.add(task)
 
@@ -134,7 +142,7 @@ def once(cache: MutableMapping[Any, Future], key: Hashable, make: Callable[[], T
     return held.result()
 
 
-def _pack(value: Any) -> bytes:
+def _pack(value: object) -> bytes:
     import cloudpickle
 
     try:

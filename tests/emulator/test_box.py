@@ -15,6 +15,8 @@ from jgp.analysis.gaps import Gaps, probabilities
 from jgp.analysis.limitations import limitation
 from jgp.kernels import Matern
 
+# A grid of three levels leaves the posterior with two peaks, and about half of all keys say so.
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
 SQUARE = {"load": (0, 1), "span": (0, 1)}
 NEW = np.random.default_rng(1).random((256, 2))
 STEPS = np.linspace(0, 1, 15)

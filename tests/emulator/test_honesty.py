@@ -115,7 +115,7 @@ def test_piles_and_flat_regions_do_not_ruin_the_mean(f):
     with warnings.catch_warnings(record=True, action="always") as said:
         emulator = fit(f)
     error, coverage = scores(emulator, f)
-    assert error < 1  # that of the best constant
+    assert error < 0.7
     assert coverage > 0.7 or said
     assert error < 0.1 or "Good" not in str(emulator)
     assert emulator.predict(NEW).mean.max() < 2 * f(*DENSE.T).max()
@@ -150,7 +150,7 @@ def test_beyond_the_runs_the_intervals_hold(f):
 def test_an_expectation_under_a_normal_input():
     laws = [stats.norm(0, 1), stats.uniform(0, 1)]
     x = np.column_stack([special.ndtri(X[:, 0]), X[:, 1]])
-    emulator = jgp.fit(x, np.exp(-0.7 * x[:, 0]) + x[:, 1], bounds=[(-3, 3), (0, 1)])
+    emulator = jgp.fit(x, np.exp(-0.7 * x[:, 0]) + x[:, 1], bounds=[(-2.5, 2.5), (0, 1)])
     integral = emulator.integrate(distribution=laws)
     assert abs(integral.value - np.exp(0.7**2 / 2) - 0.5) < 3 * integral.std_error < 0.02
 

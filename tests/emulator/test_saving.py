@@ -82,6 +82,17 @@ def test_a_file_of_version_5_keeps_the_draws_that_it_chose():
     assert_allclose(prediction.std, expected["std"], rtol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["selected", "fidelity", "gradients"])
+def test_files_of_version_6_still_open(name):
+    """Never write these files again."""
+    expected = json.loads((SAVED / "version6-predictions.json").read_text())[name]
+    loaded = jgp.load(SAVED / f"version6-{name}.jgp")
+    prediction = loaded.predict(expected["x"])
+    assert_allclose(prediction.mean, expected["mean"], rtol=1e-4, atol=1e-4)
+    assert_allclose(prediction.std, expected["std"], rtol=2e-2)
+    assert [one.name for one in loaded.selection] == expected["tried"]
+
+
 OTHERS = {
     "kernels": jgp.Model([Matern(2.0, np.inf), Cubic()], KnownMean(np.float32(0.5)), 0),
     "arrays": jgp.Model(SquaredExponential(jax.numpy.ones(2)), prior=JointlyRobust(0.3)),

@@ -20,7 +20,7 @@ from jgp.inputs import Category, Integer, Log
 from jgp.inputs.description import at_probabilities
 from jgp.kernels import SquaredExponential
 from jgp.model import CustomTrend
-from jgp.model.polynomial import polynomials
+from jgp.model.legacy import _legendre
 from jgp.prediction import surface
 from jgp.storage import exports
 from jgp.storage.graph import graph_of
@@ -106,12 +106,11 @@ def test_names_and_levels_stay_text_in_a_file_that_needs_only_numpy(tmp_path):
     assert printed.strip() == f"{[*ranges]!a} set()"
 
 
-DEGREES = np.array([[2, 0, 1], [0, 0, 0], [0, 5, 0]])
 FUNCTIONS = {
     "near zero": lambda x: jnp.concatenate([jnp.expm1(1e-9 * x), jnp.log1p(1e-9 * x)]) * 1e9,
     "moves": lambda x: jnp.outer(x[::-1], x[np.array([2, 0])]).T.ravel()[1:],
     "constants": lambda x: jnp.stack([x[0], 2.0, x.max()]) * jnp.ones((2, 3)).sum(0),
-    "loops": lambda x: polynomials(DEGREES, x[None])[0],
+    "loops": lambda x: _legendre(x[None]).ravel(),
     "choices": lambda x: jnp.where((x > 0.3) & (x != x[0]), jax.nn.sigmoid(x) ** 3, -x[1]),
     "levels": lambda x: jnp.interp(x, np.array([0.1, 0.5, 0.6]), np.array([0.0, 1, 4])),
 }

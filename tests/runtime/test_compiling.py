@@ -202,6 +202,7 @@ def test_chains_and_their_climb_share_one_program(folder, begun):
 
 def test_threads_divide_the_cores_and_a_worker_has_one(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)
+    monkeypatch.setattr(cores, "_allotted", lambda: 6)
     together = threading.Barrier(3, timeout=60)
     assert cores.on_cores(lambda _: together.wait() * 0 + cores.cores(), range(3), 9) == [2] * 3
     with cores.as_worker():
@@ -209,7 +210,15 @@ def test_threads_divide_the_cores_and_a_worker_has_one(monkeypatch):
     assert set(threads) == {threading.get_ident()}
 
 
+def test_slurm_limits_the_cores_and_threads_keep_the_default_device(monkeypatch):
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+    assert cores._allotted.__wrapped__() == 1
+    with jax.default_device(device := jax.devices()[0]):
+        assert cores.on_cores(lambda _: jax.default_device.value, [0, 1], 2) == [device] * 2
+
+
 def test_a_failure_calls_the_other_threads_off(monkeypatch):
+    monkeypatch.setattr(cores, "_allotted", lambda: 2)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(2), raising=False)
     together, ended = threading.Barrier(2, timeout=60), []
 

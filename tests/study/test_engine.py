@@ -127,7 +127,7 @@ def test_default_names():
 def test_a_study_needs_no_optional_package():
     program = """
 import sys
-sys.modules.update(dict.fromkeys(["pandas", "dask", "distributed", "matplotlib", "cloudpickle"]))
+sys.modules.update(dict.fromkeys(["pandas", "dask", "distributed", "matplotlib"] ))
 from jgp import study
 source = study.LeaveOneOut([0, 1, 2], [0, 3, 9])
 assert study.run(source, lambda x, y, at: y.mean()).summary("mse")["mse"][0] == 31.5

@@ -187,7 +187,7 @@ def test_a_study_that_began_under_the_former_default_goes_on_with_it(path):
 def test_a_study_that_began_with_long_chains_goes_on_with_them(path):
     """Never write this file again."""
     shutil.copy(FIXTURE.with_name("version1-auto.jsonl"), path)
-    (method,) = _as_begun({"auto": jgp.study.Fit("auto")}, path).values()
+    (method,) = _as_begun({}, {"auto": jgp.study.Fit("auto")}, path)[1].values()
     assert method.step.inference.small == jgp.inference.MCMC(draws=128, max_doublings=4)
     assert method.step.components == 64
     source = Simulations(jgp.problems.currin, np.random.default_rng(0).random((14, 2)), 32)

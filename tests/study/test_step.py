@@ -13,6 +13,7 @@ from study.cheap import BOX, KRIGING, MODE, MODEL, SOURCE, assert_same, scattere
 import jgp
 from jgp.runtime.programs import kept
 from jgp.study import Fit, Simulations, load, run
+from jgp.study.step import _run
 from jgp.study.tasks import Stream
 from jgp.study.workers import Hardware
 
@@ -55,7 +56,8 @@ def test_batch_sizes_follow_memory_devices_and_workers():
     size = KRIGING.step.batch_size
     assert size(DRAWN, 100, Hardware(devices=1, memory=1, workers=1)) == 1
     assert size(DRAWN, 100, Hardware(devices=4, memory=1, workers=1)) == 4
-    assert size(DRAWN, 100, Hardware(devices=1, memory=2**31, workers=1)) == 50  # a kill loses ≤ 64
+    assert size(DRAWN, 100, Hardware(devices=1, memory=2**31, workers=1)) == 100
+    assert size(DRAWN, 2000, Hardware(devices=1, memory=2**40, workers=1)) == 1000  # at most 1,024
     assert size(DRAWN, 100, Hardware(devices=1, memory=2**31, workers=5)) == 20
 
 
@@ -81,8 +83,8 @@ for sharding in jax.tree.leaves(step.compiled.result().output_shardings):
 @pytest.mark.slow
 def test_the_batched_step_lowers_for_cuda(preset, x64):
     members = jax.tree.map(lambda leaf: np.stack([leaf] * 3), (DRAWN, 0, 0.95))
-    batched = Fit(preset).step.batched(each=3, memory=2**31)
-    flat = jax.jit(lambda *members: jax.tree.leaves(batched(*members)))
+    step = Fit(preset).step
+    flat = jax.jit(lambda *members: jax.tree.leaves(_run(step, 2**31, members)))
     text = jax.export.export(flat, platforms=["cuda"])(*members).mlir_module()
     assert "lapack" not in text
     assert "callback" not in text

@@ -140,7 +140,7 @@ def _wanted_sheets(pages: list[Any], source: str, sheet: str | None) -> list[Any
 
 
 def _sheet_rows(page: Any, source: str, mark: str) -> list[Row]:
-    def spell(value: Any) -> str:
+    def spell(value: object) -> str:
         if isinstance(value, float):
             return repr(value).replace(".", mark)
         return "" if value is None else str(value).strip()

@@ -23,7 +23,7 @@ def write_table(columns: Mapping[str, Iterable[Any]], stream: TextIO) -> None:
     writer.writerows(zip(*cells, strict=True))
 
 
-def carried(table: Table, name: str, as_numbers: bool) -> list[Any]:
+def carried(table: Table, name: str, as_numbers: bool) -> list[object]:
     """A column to write again: as it was spelled, but for decimal commas, or as JSON's numbers."""
     cells, values = table.cells(name), table.values(name).tolist()
     # A code such as 007, or a long one, would not survive as a number.
@@ -36,7 +36,7 @@ def carried(table: Table, name: str, as_numbers: bool) -> list[Any]:
     return [value if "," in cell and parse(cell, ".") != value else cell for cell, value in pairs]
 
 
-def _spell(value: Any) -> str:
+def _spell(value: object) -> str:
     if isinstance(value, numbers.Integral):
         return str(int(value))
     if isinstance(value, numbers.Real):
