@@ -38,6 +38,7 @@ nav:
       - decisions.md
       - surrogate.md
       - inputs.md
+      - fidelity.md
       - many-runs.md
       - curves.md
       - calibration.md

@@ -27,7 +27,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "example", module)
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), vars(module))
-    if page.parent.name == "tutorials":  # `docs/draw.py` keeps what they draw.
+    if page.parent.name == "tutorials" or page.stem == "fidelity":  # as `docs/draw.py` keeps them
         shown = set(re.findall(r"figures/(.*?)\)", page.read_text("utf-8")))
         assert {path.name for path in tmp_path.glob("*.png")} == shown
         sys.modules["matplotlib.pyplot"].close("all")

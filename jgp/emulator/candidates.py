@@ -175,7 +175,7 @@ CANDIDATES = (
     Candidate("cut off at a limit", _has_ties, _censored),
     Candidate("unfolded inputs", _is_folded, _unwarped, margin=-2.0),
     Candidate("unwarped inputs", _is_warped, _unwarped),
-    Candidate("untransformed output", _is_bent, _untransformed),
+    Candidate("untransformed output", _is_bent, _untransformed, margin=0.0),
     Candidate("heteroscedastic noise", _is_noisy, _heteroscedastic, rounds=2, margin=2.0),
 )
 

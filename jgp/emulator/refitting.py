@@ -49,6 +49,7 @@ def update(
     """See `Emulator.update`."""
     origin, options = _extended(emulator, x, y, noise_variance, gradients), emulator.options
     if refit:
+        _note_new_selection([emulator])
         return reported([infer(origin, options, key, _warm_start(emulator, origin), progress)])[0]
     if origin.gradients is not None and emulator.origin.gradients is None:
         raise InputError("The first gradients change the model, so they need refit=True.")
@@ -94,6 +95,7 @@ def update_several(
     each = list(zip(emulators, columns, slopes, strict=True))
     if not refit:
         return [update(one, x, y, key, noise, own, False, False) for one, (y, noise), own in each]
+    _note_new_selection(emulators)
     origins = [_extended(one, x, *column, own) for one, column, own in each]
     options, starts = [one.options for one in emulators], list(map(_warm_start, emulators, origins))
     return infer_several(origins, options, key, starts, progress)
@@ -144,6 +146,14 @@ def folds_of(
         what = "distinct runs" if groups is None else "groups"
         raise InputError(f"There are {folds} folds, but only {len(distinct)} {what}.")
     return np.asarray(jax.random.permutation(key, len(distinct)))[run] % folds
+
+
+def _note_new_selection(emulators: Sequence[Fitted]) -> None:
+    if any(one.origin.extension is not None for one in emulators):
+        warn(
+            "An earlier jgp gave this emulator a polynomial trend, a ridge or an output spline. A "
+            "new fit chooses among today's models, which have none. To keep it, give refit=False."
+        )
 
 
 def _extended(

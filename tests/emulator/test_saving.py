@@ -74,6 +74,13 @@ def test_a_file_of_version_4_keeps_its_spline_and_its_ridge():
     assert_allclose(prediction.std, expected["std"], rtol=2e-2)
 
 
+@pytest.mark.slow
+def test_an_update_says_that_it_drops_them():
+    loaded = jgp.load(SAVED / "version4-shaped.jgp")
+    with pytest.raises(jgp.JgpWarning, match="An earlier jgp gave this emulator"):
+        loaded.update(loaded.x[:1], loaded.y[:1])
+
+
 def test_a_file_of_version_5_keeps_the_draws_that_it_chose():
     """Never write this file again."""
     expected = json.loads((SAVED / "version5-predictions.json").read_text())
