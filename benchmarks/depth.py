@@ -15,8 +15,9 @@ import simulators
 import jgp
 from jgp.inference.short import LONGER, ShortChains
 from jgp.model.posterior import Posterior
+from jgp.study.tasks import Stream
 
-MEMORY = 2**33
+MEMORY, REPLICATES, COMPARED = 2**33, 32, 16  # for each device; and those fitted alone too
 PROBLEMS = "currin-20", "friedman-50", "borehole-80"
 FLOPS, BANDWIDTH = 9.7e12, 1.555e12  # a second, from NVIDIA's data sheet of the A100 40 GB
 LAUNCH = 5e-6  # seconds to start one operation, an assumption
@@ -73,16 +74,24 @@ def depth(problem: str, keys: int) -> None:
 
 
 def waste(name: str, runs: int) -> None:
-    """A study of 25 default fits. Each reports the evaluations that it needed."""
-    simulator = getattr(jgp.problems, name)
+    """A study of default fits. Each reports the evaluations that it needed."""
+    simulator, devices = getattr(jgp.problems, name), jax.local_device_count()
     x = jgp.design.latin_hypercube(runs, simulator.bounds)
     each = prices(x, simulator(x))
     sizes.clear()
-    source = jgp.study.Simulations(simulator, runs, test=16)
-    needed = jgp.study.run(source, "auto", 25)["evaluations"]
-    print(f"{name}-{runs}: depth {len(sizes)}, work {sum(sizes)}", end=", ")
-    print(f"wasted {1 - needed.sum() / sum(sizes):.0%}")
-    print(f"Estimated on a GPU: {each @ [len(sizes), sum(sizes)]:.2g} s")
+    source = jgp.study.Simulations(simulator, runs, test=64)
+    rows = jgp.study.run(source, "auto", REPLICATES * devices, threads=1)
+    calls, work = len(sizes) / devices, sum(sizes) / devices
+    print(f"{name}-{runs}, on each device: depth {calls:.0f}, work {work:.0f}", end=", ")
+    print(f"useful {rows['evaluations'].sum() / sum(sizes):.0%}")
+    print(f"Estimated on a GPU: {each @ [calls, work]:.2g} s")
+    with jgp.batch_memory(0):
+        errors = []
+        for repeat in range(COMPARED):
+            x, y, new, truth, bounds = Stream(source, source.name, (0, 0)).draw(repeat).drawn
+            errors.append(jgp.fit(x, y, bounds=bounds).validate(new, truth).rmse)
+    ratios = rows["rmse"][:COMPARED] / errors
+    print(f"Error over that of the CPU's algorithm: median {np.median(ratios):.2f}", flush=True)
 
 
 if __name__ == "__main__":
@@ -90,6 +99,7 @@ if __name__ == "__main__":
     parser.add_argument("measure", choices=["depth", "waste"])
     parser.add_argument("--keys", type=int, default=3)
     options = parser.parse_args()
+    jax.config.update("jax_num_cpu_devices", 4 if options.measure == "waste" else 1)
     jax.config.update("jax_enable_compilation_cache", False)  # It would not see the counter.
     warnings.simplefilter("ignore", jgp.JgpWarning)
     count_evaluations()

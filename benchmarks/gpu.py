@@ -1,8 +1,8 @@
 """jgp on a GPU: each task is checked against the CPU, and then timed once it is compiled.
 
     python benchmarks/gpu.py --part 1      # one fit, a million predictions, and any peers
-    python benchmarks/gpu.py --part 2      # batches of fits
-    python benchmarks/gpu.py --part 3      # a study, and ASSIA
+    python benchmarks/gpu.py --part 2      # batches of designs and of fits
+    python benchmarks/gpu.py --part 3      # studies of fits and of integrals, and ASSIA
     python benchmarks/gpu.py --part 4      # 100,000 runs
 
 It needs only jgp, and times NumPyro and BoTorch if they are installed. Rows are printed as they
@@ -27,6 +27,7 @@ import numpy as np
 import plain
 import timing
 from many_runs import robot_arm
+from scipy.spatial.distance import pdist
 
 import jgp
 from jgp import problems
@@ -113,18 +114,18 @@ def batches(small: bool, preset: str) -> Iterator[Task]:
         np.stack, zip(*(runs_of(problems.currin, 24, k) for k in range(sizes[-1])), strict=True)
     )
 
-    def one(x: np.ndarray, y: np.ndarray) -> Answer:
-        return moments(jgp.fit(x, y, preset, [(0, 1)] * 2, progress=False).predict(new))
-
-    together = jax.jit(jax.vmap(one))
-
     def batch(size: int) -> Answer:
-        with jax.enable_x64(True), jgp.batch_memory(memory_budget() // size):
-            return jax.device_get(together(xs[:size], ys[:size]))
+        emulators = jgp.fit_many(xs[:size], ys[:size], preset, [(0, 1)] * 2, progress=False)
+        each = (moments(one.predict(new)) for one in emulators[:COMPARED])
+        return tuple(map(np.stack, zip(*each, strict=True)))
 
-    def in_turn() -> Answer:
-        return tuple(map(np.stack, zip(*map(one, xs[:COMPARED], ys), strict=True)))
+    def designs(count: int) -> Answer:
+        made = jgp.design.latin_hypercubes(count, 24 if small else 80, [(0, 1)] * 8)
+        least = np.array([pdist(one).min() for one in made[:COMPARED]])
+        return least, least / 20
 
+    in_turn, count = functools.partial(batch, COMPARED), sizes[-1]
+    yield Task(f"{count:,} hypercubes", lambda: designs(count), lambda: designs(COMPARED), count)
     for size in sizes:
         yield Task(f"{size:,} fits of 24 runs", functools.partial(batch, size), in_turn, size)
     if importlib.util.find_spec("botorch"):
@@ -134,8 +135,7 @@ def batches(small: bool, preset: str) -> Iterator[Task]:
 
 def studies(small: bool, preset: str) -> Iterator[Task]:
     repeats, budget = (COMPARED, 100) if small else (256, 2000)
-    design = jgp.design.halton(24, problems.currin.bounds)
-    source = jgp.study.Noisy(jgp.study.Simulations(problems.currin, design, 256), normal=0.3)
+    source = jgp.study.Noisy(jgp.study.Simulations(problems.currin, 24, 256), normal=0.3)
 
     def study(repeats: int) -> Answer:
         errors = jgp.study.run(source, preset, repeats, progress=False)["rmse"]
@@ -146,9 +146,21 @@ def studies(small: bool, preset: str) -> Iterator[Task]:
         result = jgp.integrate(sines, sines.bounds, budget, method, progress=False)
         return np.ravel(result.value), 4 * np.ravel(result.std_error)
 
+    def integrals(repeats: int) -> Answer:
+        method = jgp.quadrature.Assia()
+        rows = jgp.study.run(
+            jgp.study.Integrals(problems.sines, 200), method, repeats, progress=False
+        )
+        return rows["value"], 4 * rows["std_error"]
+
+    few, every = (functools.partial(integrals, count) for count in (COMPARED, repeats))
+    yield Task(f"a study of {repeats} integrals", every, few, repeats)
     yield Task(f"ASSIA with {budget:,} points", assia, assia)
     yield Task(
-        f"a study of {repeats} fits", lambda: study(repeats), lambda: study(COMPARED), repeats
+        f"a study of {repeats} fits, each with its own design",
+        lambda: study(repeats),
+        lambda: study(COMPARED),
+        repeats,
     )
 
 

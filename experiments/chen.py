@@ -35,7 +35,7 @@ def compare(
     """The paper's pair of box plots for each source, and their means."""
     sources = paper.some(sources)
     results = paper.run(name, sources, paper.some(methods, 2), repeats)
-    results = paper.with_auto(results, name, sources, sampled("auto"), repeats // 5)
+    results = paper.with_auto(results, name, sources, "auto", repeats)
     for metric in "normalised_rmse", "normalised_max_error", "coverage":
         paper.table(f"{name}-{metric}", results.mean_table(metric))
     with paper.figure(name, len(sources), 2, width=4.6) as axes:
@@ -57,6 +57,36 @@ def nilson_kuusk(paper: Paper, folder: Path) -> None:
     paper.table("table-3", results.mean_table("evaluations", digits=5))
     if not paper.quick:
         matern_hybrid(paper, source)
+        readings(paper, pool, held)
+
+
+def readings(paper: Paper, pool: np.ndarray, held: np.ndarray) -> None:
+    """What else the paper could mean, for PowExp-Emp, which has no prior and no chain."""
+
+    def splits(runs: np.ndarray, count: int, test: np.ndarray | None) -> study.Source:
+        more = None if test is None else (test[:, :5], test[:, 5])
+        return study.Splits(runs[:, :5], runs[:, 5], count, test=more)
+
+    sources = {
+        "100 of the 150": splits(pool, 100, held),
+        "tested on the other 50 alone": splits(pool, 100, None),
+        "100 of all 250": splits(np.vstack([pool, held]), 100, None),
+        "75 of the 100": splits(held, 75, pool),
+        "99 of the 100": splits(held, 99, pool),
+    }
+    model, mode = jgp.PRESETS["powexp-emp"]
+    changes = {
+        "as read": {},
+        "Student t": {"predictor": "student"},
+        "restricted": {"likelihood": "restricted", "predictor": "student"},
+        "one power": {"kernel": kernels.PowerExponential(model.kernel.theta, 1.85)},
+    }
+    methods = {
+        name: study.Fit(model=dataclasses.replace(model, **own), inference=mode)
+        for name, own in changes.items()
+    }
+    results = paper.run("readings", sources, methods, 25)
+    paper.table("readings", results.summary("normalised_rmse", "coverage_error"))
 
 
 def matern_hybrid(paper: Paper, source: study.Source) -> None:

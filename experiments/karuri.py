@@ -291,6 +291,32 @@ def adaptive_integrals(paper: Paper) -> None:
         compare(name, [study.Integrals(f, budget)], methods, repeats, 1)
 
 
+class StratifiedAssia(Assia):
+    """With a random Latin hypercube in the place of each random sample."""
+
+    def first_points(self, key: jax.Array, count: int, inputs: int) -> jax.Array:
+        order, within = jax.random.uniform(key, (2, count, inputs), minval=2.0**-40)
+        return (order.argsort(axis=0) + 1 - within) / count
+
+
+def readings(paper: Paper) -> None:
+    """What else section 5.3 could mean. Her means of 20 runs are 0.967 and 1.008."""
+    methods = {
+        f"{split}, {axis}, {estimator}, {cls.__name__}": cls(
+            n0=100, n_top=100, split=split, axis=axis, estimator=estimator
+        )
+        for split in ("half", "variance")
+        for cls, axis, estimator in (
+            (Assia, "squares", "gasp"),
+            (Assia, "sample", "gasp"),
+            (Assia, "sample", "mc"),
+            (StratifiedAssia, "sample", "gasp"),
+        )
+    }
+    source = study.Integrals(problems.student_product(10), 1000)
+    report(paper, "readings", paper.run("readings", source, methods, 40))
+
+
 def weighted_powers(posterior: Any, offset: float, log_theta: Array) -> Array:
     density = np.exp([posterior(point) - offset for point in log_theta])
     return density[:, None] * np.column_stack([np.ones(len(density)), log_theta, log_theta**2])
@@ -341,5 +367,5 @@ if __name__ == "__main__":
     for part in priors, plain_integrals, adaptive_integrals:
         part(paper)
     if not paper.quick:
-        for part in posteriors, predictors, moments, strategic_sampling:
+        for part in posteriors, predictors, moments, strategic_sampling, readings:
             part(paper)

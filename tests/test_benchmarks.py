@@ -19,7 +19,7 @@ def run(script, *options):
     return subprocess.run(command, capture_output=True, text=True, check=False)
 
 
-@pytest.mark.parametrize(("part", "tasks"), [(1, 3), (2, 1), (3, 2), (4, 1)])
+@pytest.mark.parametrize(("part", "tasks"), [(1, 3), (2, 2), (3, 3), (4, 1)])
 def test_each_part_of_the_gpu_benchmark_agrees_with_the_cpu_in_rehearsal(part, tasks):
     done = run("gpu.py", "--part", str(part), "--small")
     assert done.returncode == 0, done.stdout + done.stderr

@@ -48,8 +48,9 @@ def test_the_emulators_own_doubt_widens_the_posterior():
     rough = emulate(lambda a, b: a + 0.1 * np.abs(b - 0.4) + 0.03 * np.sin(20 * a * b))
     prediction = rough.predict(GRID)
     spread = np.hypot(prediction.std, 1e-4)
-    result = jgp.calibrate(rough, 0.5, 1e-4)
-    assert_agrees(result.draws, stats.norm.logpdf(0.5, prediction.mean, spread))
+    each = [jgp.calibrate(rough, 0.5, 1e-4, key=key).draws for key in range(4)]
+    pooled = {name: np.concatenate([one[name].ravel() for one in each]) for name in "ab"}
+    assert_agrees(pooled, stats.norm.logpdf(0.5, prediction.mean, spread))
 
 
 def test_separate_modes_get_their_shares():
