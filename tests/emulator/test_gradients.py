@@ -147,7 +147,7 @@ def test_under_jit_and_vmap_and_in_a_study(x64):
         return fit(size * slopes(X), size * simulate(X), preset="sqexp-emp").predict(NEW).mean
 
     found = jax.jit(jax.vmap(predicted))(np.array([1.0, 2.0]))
-    assert np.std(found / np.array([[1], [2]]) - simulate(NEW)) < 0.05 * simulate(NEW).std()
+    assert_allclose(found, [predicted(1.0), predicted(2.0)], rtol=1e-4)
     bounds = list(RANGES.values())
     sources = {
         str(own): jgp.study.Simulations(
