@@ -5,6 +5,7 @@ One call of the posterior may serve a whole batch. Calls are the depth, and thei
 
 import argparse
 import dataclasses
+import os
 import re
 import warnings
 
@@ -99,6 +100,8 @@ if __name__ == "__main__":
     parser.add_argument("measure", choices=["depth", "waste"])
     parser.add_argument("--keys", type=int, default=3)
     options = parser.parse_args()
+    # XLA deadlocks if the devices take all its threads, and then each wants more for a batch.
+    os.environ["PJRT_NPROC"] = "8"
     jax.config.update("jax_num_cpu_devices", 4 if options.measure == "waste" else 1)
     jax.config.update("jax_enable_compilation_cache", False)  # It would not see the counter.
     warnings.simplefilter("ignore", jgp.JgpWarning)

@@ -33,6 +33,7 @@ CLOSE = 0.99  # the ρ above which a level can only help
 LEAST_ALONE = 4  # runs of the emulated level
 LEAST_TIED = 3  # runs on a limit
 LARGE_ERROR, SMALL_ERROR = 0.15, 0.01  # of the spread of y
+MOSTLY_NOISE = 0.5  # the nugget's share of a prediction's variance
 STRONG_WARP = 2.0  # one end of the input is then stretched seven times more than the other
 EXTREME_WARP = 4.0
 STRONG_BEND = 0.2  # the exponent's distance from 1, times how far the noise has one size in y
@@ -140,7 +141,8 @@ def _is_bent(best: Trial) -> Flag:
     if not {"exponent", "additive"} <= best.parameters.keys():
         return False
     bend = abs(best.parameters["exponent"] - 1) * best.parameters["additive"]
-    return (bend.mean() > STRONG_BEND) & (best.check.error > LARGE_ERROR)
+    is_noisy = (best.check.noise_share > MOSTLY_NOISE) & (best.check.error > LARGE_ERROR)
+    return (bend.mean() > STRONG_BEND) & is_noisy
 
 
 @cold_jit
@@ -152,7 +154,7 @@ def _untransformed(best: Trial) -> tuple[Posterior, Flag]:
 def _is_noisy(best: Trial) -> Flag:
     """One wrong run would pass for a patch of noise, and no longer be named."""
     check = best.check
-    noisy = (check.noise_share > 0.5) & (check.error > SMALL_ERROR)
+    noisy = (check.noise_share > MOSTLY_NOISE) & (check.error > SMALL_ERROR)
     return can_vary(best.posterior) and noisy & (check.findings.suspects < 0).all()
 
 

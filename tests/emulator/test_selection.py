@@ -63,9 +63,19 @@ def test_a_statement_about_noise_that_cannot_hold_is_refused(x, options, message
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*The chains have not mixed")
 def test_augment_takes_outputs_whose_models_differ():
     x = np.repeat(X[:8], 4, axis=0)
     noise = np.random.default_rng(0).normal(size=32) * np.where(x[:, 0] > 0.5, 0.5, 0.005)
     emulators = jgp.fit(x, np.column_stack([x[:, 1] + noise, x.sum(axis=1) ** 2]), bounds=SQUARE)
     assert [one.origin.noise_weights is None for one in emulators] == [False, True]
     assert jgp.design.augment(emulators, 3).shape == (3, 2)
+
+
+@pytest.mark.filterwarnings("ignore::jgp.JgpWarning")
+def test_runs_without_noise_keep_their_transform():
+    """It is dropped for the bias that noise gives it, so a large error is no reason."""
+    for seed in range(4):
+        x = qmc.LatinHypercube(2, optimization="random-cd", rng=seed).random(15)
+        emulator = jgp.fit(x, jgp.problems.currin(x), bounds=SQUARE)
+        assert "untransformed output" not in [one.name for one in emulator.selection]
