@@ -310,6 +310,10 @@ def _split_mixing(
 
 
 def _shifted(posterior: Posterior, positions: Array, log_weights: Array) -> tuple[Array, Array]:
-    """The draws are too few to reweight, so they follow the mean of longer chains."""
+    """The draws are too few to reweight, so they follow the mean and spread of longer chains."""
     longer = LONGER.run(posterior, jax.random.key(0), positions[: LONGER.chains, -1], False)
-    return positions + jnp.tensordot(jnp.exp(longer.log_weights), longer.positions, 2), log_weights
+    weights = jnp.exp(longer.log_weights)
+    mean = jnp.tensordot(weights, longer.positions, 2)
+    variance = jnp.tensordot(weights, (longer.positions - mean) ** 2, 2)
+    std = jnp.sqrt(jnp.maximum(variance, 1e-12))  # A pinned coordinate has none.
+    return mean + std * detach((positions - mean) / std), log_weights

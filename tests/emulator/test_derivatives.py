@@ -148,7 +148,7 @@ def test_the_default_runs_longer_under_differentiation_even_with_x64_off():
     assert seen == [((4, 16), (16,)), ((4, 128), (64,))]
 
 
-def test_short_chains_follow_the_mean_of_longer_ones():
+def test_short_chains_follow_longer_ones():
     """One Monte Carlo derivative is rough, so this is the mean of several."""
     (x, y, point, run), _, std = CASES["sine"]
 
