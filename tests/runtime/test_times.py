@@ -12,6 +12,7 @@ from jgp.runtime.checks import as_floats
 from jgp.runtime.times import as_times
 
 NOON = np.array(["2024-02-15T12"], "datetime64[h]")
+HOUR = np.timedelta64(1, "h")
 BERLIN = datetime.timezone(datetime.timedelta(hours=1))
 
 
@@ -21,7 +22,11 @@ BERLIN = datetime.timezone(datetime.timedelta(hours=1))
         (NOON.astype("datetime64[ns]"), "datetime64[D]", 19768.5),
         (NOON, "datetime64[M]", 54 * 12 + 1.5),
         (pd.Series(NOON), "datetime64[ms]", 19768.5 * 86_400_000),
-        (pd.Series(NOON + 1).dt.tz_localize(BERLIN), "datetime64[D] UTC", 19768.5),
+        (
+            pd.Series(NOON + HOUR).dt.tz_localize(BERLIN),
+            "datetime64[D] UTC",
+            19768.5,
+        ),
         ([datetime.datetime(2024, 2, 15, 13, tzinfo=BERLIN)], "datetime64[D] UTC", 19768.5),
         ([datetime.date(1969, 12, 31)], "datetime64[h]", -24),
         ([datetime.timedelta(minutes=-90)], "timedelta64[h]", -1.5),
