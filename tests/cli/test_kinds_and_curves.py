@@ -71,7 +71,7 @@ def test_a_joint_fit_serves_every_command(run, fitted):
     assert run("validate e.jgp runs.csv --output t3").startswith("t3, hold-out")
     assert run("sensitivity e.jgp").startswith("Of 40 outputs together")
     assert read(run("integrate e.jgp")).output.tolist() == NAMES
-    assert "not jointly" in run("validate e.jgp --folds 3", 1)
+    assert json.loads(run("validate e.jgp --folds 3 --json"))["normalised_rmse"] < 0.05
 
 
 @pytest.mark.slow
