@@ -43,6 +43,7 @@ def test_a_curved_ridge_agrees_with_a_grid():
 
 
 @pytest.mark.filterwarnings("ignore:.*diverged")
+@pytest.mark.slow
 def test_the_emulators_own_doubt_widens_the_posterior():
     """The ridge pinches at each run that lies near it, and steps diverge there."""
     rough = emulate(lambda a, b: a + 0.1 * np.abs(b - 0.4) + 0.03 * np.sin(20 * a * b))

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist, pdist
 
 import jgp
 from jgp import InputError, design
-from jgp.design import sequential
+from jgp.design import lookahead, sequential
 from jgp.design.lookahead import Lookahead
 from jgp.kernels import SquaredExponential
 from jgp.model import BoxCox
@@ -59,9 +59,10 @@ def test_block_updates_equal_full_recomputation(x64):
 
     @jax.jit
     def update(draws, pool):
-        lookahead = Lookahead.of(draws, unit(GRID))
-        picks = lookahead.choose(unit(pool), np.ones(30, bool), 4, lambda at: np.arange(30) != at)
-        return lookahead.loss(unit(pool[:5])), picks
+        outputs = [Lookahead.of(own, unit(GRID)) for own in draws]
+        free, others = np.ones(30, bool), lambda at: np.arange(30) != at
+        picks = lookahead.choose(outputs, unit(pool), np.ones(30), free, 4, others)
+        return lookahead.loss(outputs, unit(pool[:5])), picks
 
     loss, picks = jax.device_get(update(sequential._thinned(members, pool, 1), pool))
     assert np.exp(loss) == pytest.approx(recomputed(pool[:5]), rel=1e-8)
