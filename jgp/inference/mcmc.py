@@ -111,7 +111,7 @@ class MCMC(Inference):
         """Of each chain. A round stores ROUND draws of a whole chain, or one of each strand."""
         return ROUND if self.lock_step else 1
 
-    def _thinning(self, warming: Bool[Array, ""], doublings: Count) -> Count:
+    def _thinning(self, warming: Bool[Array, ""] | bool, doublings: Count) -> Count:
         """The transitions between two stored draws of a strand."""
         stride = jnp.where(warming, WARMING_STEPS, SAMPLING_STEPS) if self.lock_step else 1
         return stride * self.sampler.thinning << doublings

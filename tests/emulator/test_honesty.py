@@ -253,13 +253,17 @@ def test_the_intervals_cover_on_a_real_function():
 @pytest.mark.parametrize("rows", [[7], [3, 20]])
 @pytest.mark.parametrize("slip", [1.0, -9999.0])
 def test_runs_that_disagree_are_named(rows, slip):
-    y = smooth(*X.T) + slip * np.isin(np.arange(32), rows)
-    with pytest.warns(jgp.JgpWarning) as caught:
-        emulator = fit(y)
-    named = ", ".join(map(str, rows))
-    assert any(f" {named}, counting from 0" in str(warning.message) for warning in caught)
-    assert jgp.Status.SUSPECT_RUNS in emulator.diagnostics.status
-    assert emulator.validate().suspect_runs.tolist() == rows
+    """One wrong run may hide another until it is removed, but no sound run is named."""
+    y, kept = smooth(*X.T) + slip * np.isin(np.arange(32), rows), np.arange(32)
+    while np.isin(rows, kept).any():
+        with pytest.warns(jgp.JgpWarning) as caught:
+            emulator = fit(y[kept], X[kept])
+        suspects = emulator.validate().suspect_runs
+        assert set() < set(kept[suspects]) <= set(rows)
+        named = f" {', '.join(map(str, suspects))}, counting from 0"
+        assert any(named in str(warning.message) for warning in caught)
+        assert jgp.Status.SUSPECT_RUNS in emulator.diagnostics.status
+        kept = np.delete(kept, suspects)
 
 
 def test_a_fit_that_has_learned_nothing_says_so():

@@ -24,7 +24,7 @@ def test_the_verdict_comes_before_the_parameters():
 
 def test_the_shares_are_the_total_sobol_indices(x64):
     assert_allclose(
-        total_shares(default()._predictor, default()._kinds()),
+        total_shares([default()._predictor], default()._kinds()),
         default().sensitivity(count=32).total.mean,
         atol=0.02,
     )
