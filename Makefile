@@ -2,16 +2,28 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs scorecard benchmarks
+# The pure core, and one user's path through it.
+QUICK := tests/priors tests/kernels tests/model tests/problems \
+	$(addprefix tests/cli/test_,commands.py layouts.py screening.py tables.py) \
+	$(addprefix tests/emulator/test_,integration.py prediction.py selection.py sensitivity.py \
+		summary.py validation.py) \
+	tests/design/test_space_filling.py tests/inference/test_descent.py tests/inputs/test_region.py \
+	tests/study/test_ledger.py tests/test_layout.py tests/test_public_names.py
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile -q
+
+.PHONY: demo test test-rest test-slow lint docs scorecard benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/jgp fit jgp/problems/tables/methane.csv --output y
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile -q -m "not slow"
+	$(PYTEST) -m "not slow" $(or $(TESTS),$(QUICK))
+
+test-rest: $(VENV)/.installed-dev
+	$(PYTEST) -m "not slow" $(addprefix --ignore=,$(QUICK))
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile -q -m slow $(TESTS)
+	$(PYTEST) -m slow $(TESTS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

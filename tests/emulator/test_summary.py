@@ -31,7 +31,7 @@ def test_the_shares_are_the_total_sobol_indices(x64):
     # The variances of the three terms are as 1, 100/4 and 4 × 9.
     linear = fit_cheaply(X, 1e-200 * (X @ [1, 0.5, 3]))
     assert_allclose(
-        total_shares(linear._predictor, linear._kinds()), np.array([1, 25, 36]) / 62, atol=0.01
+        total_shares([linear._predictor], linear._kinds()), np.array([1, 25, 36]) / 62, atol=0.01
     )
     assert "x3 58%, x2 40%, x1 2% of the variance" in words(linear)
 
