@@ -51,7 +51,8 @@ class Times(NamedTuple):
                 "this column elsewhere. Those without one are taken as UTC."
             )
         whole = exact.astype(wanted)
-        start, end = whole.astype(finer), (whole + 1).astype(finer)
+        tick = np.timedelta64(1, np.datetime_data(wanted))  # type: ignore[call-overload]
+        start, end = whole.astype(finer), (whole + tick).astype(finer)
         return np.asarray(whole.astype(float) + (exact - start) / (end - start))
 
 
