@@ -51,7 +51,7 @@ class Times(NamedTuple):
                 "this column elsewhere. Those without one are taken as UTC."
             )
         whole = exact.astype(wanted)
-        tick = np.timedelta64(1, np.datetime_data(wanted))  # type: ignore[call-overload]
+        tick = np.timedelta64(1, np.datetime_data(wanted))  # type: ignore[arg-type]
         start, end = whole.astype(finer), (whole + tick).astype(finer)
         return np.asarray(whole.astype(float) + (exact - start) / (end - start))
 
