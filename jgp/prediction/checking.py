@@ -21,6 +21,9 @@ Scalar = Float[Array, ""]
 # A suspect run is this many standard deviations from what the sound runs predict, this many times
 # further than any of those, and this share of the spread of y.
 OUTLYING, GAP, MATERIAL = 6.0, 2.0, 0.2
+# The share of the posterior that must find it so. The posterior has seen the run, and much of it
+# has turned rough to explain it.
+LEAST_VOTE = 0.25
 # A neighbour bears a run out with this share of its error, at this many standard deviations.
 NEIGHBOURS, FLANK, NOTABLE = 4, 0.1, 2.0
 OUTLYING_TOGETHER = 4.5  # for each of several, which together make the process look rough
@@ -64,7 +67,7 @@ def check(mixture: Mixture, left_out: Marginals, level: float = 0.95) -> Check:
     below, up_to = left_out.below(runs.y), left_out.cdf(runs.y)
     covered = (up_to >= (1 - level) / 2) & (below <= (1 + level) / 2) | ~possible
     votes = mixture.weights @ mixture.map(lambda one: 1.0 * _suspects(one, runs), MOST_SUSPECTS)
-    rows = jnp.flatnonzero(votes > 0.5, size=MOST_SUSPECTS, fill_value=-1)
+    rows = jnp.flatnonzero(votes > LEAST_VOTE, size=MOST_SUSPECTS, fill_value=-1)
     rows = jnp.sort(jnp.where(rows >= 0, runs.numbers[rows], 2**62))
     rows = jnp.where(rows < 2**62, rows, -1)
     counts = jnp.sum(covered & runs.judged), jnp.sum(runs.judged)

@@ -250,9 +250,9 @@ def test_the_intervals_cover_on_a_real_function():
     assert 0.4 < np.mean([(low < truth) & (truth < high) for low, high in halves]) < 0.8
 
 
-@pytest.mark.parametrize(("rows", "slip"), [([7], 1.0), ([7], -9999.0), ([3, 20], -9999.0)])
-def test_runs_that_disagree_are_named(rows, slip):
-    y = smooth(*X.T) + slip * np.isin(np.arange(32), rows)
+@pytest.mark.parametrize("rows", [[7], [3, 20]])
+def test_runs_that_disagree_are_named(rows):
+    y = smooth(*X.T) - 9999 * np.isin(np.arange(32), rows)
     with pytest.warns(jgp.JgpWarning) as caught:
         emulator = fit(y)
     named = ", ".join(map(str, rows))
@@ -262,12 +262,13 @@ def test_runs_that_disagree_are_named(rows, slip):
 
 
 @pytest.mark.filterwarnings("ignore::jgp.JgpWarning")
-def test_two_small_slips_may_pass_for_roughness_but_no_sound_run_is_named():
-    """About half of the posterior explains them so, and a quarter of the keys name neither."""
-    y = smooth(*X.T) + np.isin(np.arange(32), [3, 20])
+@pytest.mark.parametrize("rows", [[7], [11], [25], [3, 20]])
+def test_small_slips_are_named_with_most_keys_and_sound_runs_with_none(rows):
+    """Part of the posterior explains them as roughness, and short chains may stay in that part."""
+    y = smooth(*X.T) + np.isin(np.arange(32), rows)
     named = [set(fit(y, key=key).validate().suspect_runs) for key in range(16)]
-    assert set().union(*named) == {3, 20}
-    assert sum(map(bool, named)) >= 8
+    assert set().union(*named) == set(rows)
+    assert named.count(set(rows)) >= 12
 
 
 def test_a_fit_that_has_learned_nothing_says_so():
