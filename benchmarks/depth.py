@@ -18,7 +18,7 @@ from jgp.inference.short import LONGER, ShortChains
 from jgp.model.posterior import Posterior
 from jgp.study.tasks import Stream
 
-MEMORY, REPLICATES, COMPARED = 2**33, 32, 16  # for each device; and those fitted alone too
+MEMORY, REPLICATES, COMPARED = 2**35, 512, 16  # for each device; and those fitted alone too
 PROBLEMS = "currin-20", "friedman-50", "borehole-80"
 FLOPS, BANDWIDTH = 9.7e12, 1.555e12  # a second, from NVIDIA's data sheet of the A100 40 GB
 LAUNCH = 5e-6  # seconds to start one operation, an assumption
@@ -112,4 +112,3 @@ if __name__ == "__main__":
                 depth(problem, options.keys)
         else:
             waste("currin", 16)
-            waste("ishigami", 24)

@@ -12,8 +12,8 @@ from jaxtyping import ArrayLike
 from tqdm import tqdm
 
 from jgp.runtime.cores import is_worker
+from jgp.runtime.pool import while_loop
 from jgp.runtime.precision import is_traced
-from jgp.runtime.stragglers import while_loop
 
 State = TypeVar("State")
 

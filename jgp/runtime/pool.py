@@ -1,7 +1,7 @@
 """A `while_loop` that, under `vmap`, stops working on the members that have finished.
 
-JAX's own runs the whole batch until its slowest member ends. Most fits need one form and one length
-of chain, and a few need several times that.
+JAX's own runs the whole batch until its slowest member ends. Most fits need one model and one
+length of chain, and a few need several times that.
 """
 
 from collections.abc import Callable
@@ -15,13 +15,13 @@ from jgp.runtime.batching import member, select
 
 State = TypeVar("State")
 
-SMALLEST_BATCH = 8  # For fewer members, a second copy of the step is not worth compiling.
+SMALLEST_POOL = 32  # Fewer members would leave an accelerator idle, and so save no time.
 
 
 def while_loop(
     unfinished: Callable[[State], Array], step: Callable[[State], State], state: State
 ) -> State:
-    """Once half of a batch has finished, the rest go on a quarter of the batch at a time."""
+    """A quarter of the batch steps at a time: the unfinished ones with the fewest steps."""
     # A batching rule sees arguments alone, so what the functions close over is made one.
     programs = [jax.make_jaxpr(function)(state) for function in (unfinished, step)]
     leaves, structure = jax.tree.flatten(state)
@@ -39,10 +39,10 @@ def while_loop(
 
     def batched(size: int, mapped: PyTree, constants: PyTree, leaves: PyTree) -> PyTree:
         axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
-        if size < SMALLEST_BATCH:
+        if size <= SMALLEST_POOL:
             return jax.vmap(plain, axes, axis_size=size)(constants, leaves), [True] * len(leaves)
         leaves = jax.vmap(lambda one: one, (axes[1],), axis_size=size)(leaves)
-        quarter = -(-size // 4)
+        places = max(SMALLEST_POOL, -(-size // 4))
 
         def running(leaves: PyTree) -> Array:
             return jax.vmap(test, (axes[0], 0))(constants, leaves)
@@ -50,21 +50,20 @@ def while_loop(
         def if_running(constants: PyTree, leaves: PyTree) -> PyTree:
             return select(test(constants, leaves), advance(constants, leaves), leaves)
 
-        def whole(leaves: PyTree) -> PyTree:
-            return jax.vmap(if_running, (axes[0], 0))(constants, leaves)
-
-        def part(leaves: PyTree) -> PyTree:
-            chosen = jnp.argsort(~running(leaves))[:quarter]
+        def refilled(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+            steps, leaves = state
+            pool = jnp.lexsort((steps, ~running(leaves)))[:places]
             own = jax.tree.map(
-                lambda one, is_mapped: jnp.asarray(one)[chosen] if is_mapped else one,
+                lambda one, is_mapped: jnp.asarray(one)[pool] if is_mapped else one,
                 constants,
                 mapped[0],
             )
-            moved = jax.vmap(if_running, (axes[0], 0))(own, member(leaves, chosen))
-            return [old.at[chosen].set(new) for old, new in zip(leaves, moved, strict=True)]
+            moved = jax.vmap(if_running, (axes[0], 0))(own, member(leaves, pool))
+            leaves = [old.at[pool].set(new) for old, new in zip(leaves, moved, strict=True)]
+            return steps.at[pool].add(1), leaves
 
-        leaves = jax.lax.while_loop(lambda all_: running(all_).sum() > 2 * quarter, whole, leaves)
-        leaves = jax.lax.while_loop(lambda all_: running(all_).any(), part, leaves)
+        first = jnp.zeros(size, int), leaves
+        leaves = jax.lax.while_loop(lambda state: running(state[1]).any(), refilled, first)[1]
         return leaves, [True] * len(leaves)
 
     loop = jax.custom_batching.custom_vmap(plain)
