@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from jgp.inputs.region import Ranges
+from jgp.model import Model
+
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
     from sklearn.utils import check_random_state
@@ -31,11 +34,11 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self,
         preset: str | None = None,
         *,
-        bounds: Any = None,
-        limits: Any = None,
-        model: Any = None,
+        bounds: Ranges | None = None,
+        limits: tuple[float | None, float | None] | None = None,
+        model: Model | None = None,
         inference: Any = None,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.preset, self.bounds, self.limits = preset, bounds, limits
         self.model, self.inference, self.random_state = model, inference, random_state
@@ -50,7 +53,9 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._output_shape = y.shape[1:]
         return self
 
-    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
+    def predict(
+        self, X: ArrayLike, return_std: bool = False
+    ) -> ArrayLike | tuple[ArrayLike, ArrayLike]:
         """The predicted means, and their standard deviations if `return_std`."""
         check_is_fitted(self)
         x = validate_data(self, X, dtype=_dtype(X), reset=False)
@@ -63,5 +68,5 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return given if hasattr(given, "iloc") else checked
 
 
-def _dtype(table: object) -> Any:
+def _dtype(table: object) -> type | None:
     return None if hasattr(table, "iloc") else np.float64

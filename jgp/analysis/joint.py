@@ -38,7 +38,7 @@ WILD = 20.0  # times as far from an output's median as its other runs
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _ByOutput(Mapping[Any, Result], Generic[Result]):
+class _ByOutput(Mapping[str, Result], Generic[Result]):
     _names: OutputNames
     _scales: Scales
 
@@ -217,12 +217,12 @@ class JointSensitivity(_ByOutput[Sensitivity]):
         return self._each_output(self._paths.total)
 
     def _each_output(self, parts: Any) -> Estimate:
-        def forms(matrices: Any) -> Any:
+        def forms(matrices: np.ndarray) -> np.ndarray:
             return np.stack([np.sum(one @ self._patterns * self._patterns, -2) for one in matrices])
 
         return self._shares(forms(parts), forms(self._variances)[:, None])
 
-    def _of(self, weights: Any) -> Sensitivity:
+    def _of(self, weights: Float[np.ndarray | Array, " q"]) -> Sensitivity:
         kept = np.flatnonzero(weights) if np.any(weights) else np.arange(len(weights))
         patterns, (centre, spread, _) = self._patterns[:, kept], self._scales
         metric = patterns * weights[kept] ** 2 @ patterns.T
@@ -236,7 +236,7 @@ class JointSensitivity(_ByOutput[Sensitivity]):
         found: Any = *shares, estimate(main, self.level), self.grid, self.failed_share
         return Sensitivity(self.input_names, self.level, *found)
 
-    def _shares(self, parts: Any, variance: Any) -> Estimate:
+    def _shares(self, parts: np.ndarray, variance: np.ndarray) -> Estimate:
         return estimate(
             (parts / np.where(variance > 1e-24, variance, np.inf)).clip(0, 1), self.level
         )

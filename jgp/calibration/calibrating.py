@@ -1,7 +1,7 @@
 """`jgp.calibrate`: check what was given, sample, and say what the draws show."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -186,7 +186,12 @@ def _described(target: Target, positions: Float[Array, "n p"]) -> tuple[Array, A
 
 
 def _about_the_fit(
-    p_value: float, misfit: float, count: int, sizes: Any, std: Any, birge_ratio: float
+    p_value: float,
+    misfit: float,
+    count: int,
+    sizes: np.ndarray,
+    std: np.ndarray | None,
+    birge_ratio: float,
 ) -> Iterator[str]:
     remedy = "Check their units and the ranges of the inputs, or allow for a discrepancy."
     if p_value < UNLIKELY:
@@ -211,7 +216,11 @@ def _about_the_fit(
 
 
 def _about_the_inputs(
-    first: Emulator, names: Any, values: Any, shares: Any, unknown: Any
+    first: Emulator,
+    names: Sequence[str],
+    values: np.ndarray | Array,
+    shares: np.ndarray,
+    unknown: np.ndarray,
 ) -> Iterator[str]:
     middle, (low, high) = np.median(values, axis=0), np.asarray(first.bounds)[unknown].T
     pressed = np.abs(np.median(shares, axis=0) - 0.5) > 0.5 - EDGE

@@ -96,7 +96,7 @@ def find_peaks(target: Any, key: PRNGKeyArray, progress: bool | None) -> Positio
         )
     points = np.resize(points, (SCREENED, target.size))
     best = points[np.argsort(-log_densities(target, points))]
-    starts: Any = np.vstack(
+    starts: Positions = np.vstack(
         [
             best[: CLIMBS // 3],
             _spread_out(best[: SCREENED // 8], CLIMBS // 3),

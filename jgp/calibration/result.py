@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import textwrap
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +22,12 @@ from jgp.runtime.compiling import cold_jit
 from jgp.runtime.errors import InputError
 from jgp.runtime.precision import in_float64
 from jgp.storage.emulators import Record
+
+if TYPE_CHECKING:
+    from xarray import DataTree
+
+    from jgp.emulator.emulator import Emulator
+    from jgp.emulator.fit import Several
 
 TOGETHER = 16  # draws of the inputs, in one call of the emulator
 
@@ -84,7 +90,7 @@ class Calibration:
     misfit: float
     p_value: float
     concerns: tuple[str, ...]
-    _emulator: Any
+    _emulator: "Emulator | Several"
     _problem: Problem
     _posed: Posed
     _positions: Float[np.ndarray, "n p"]
@@ -148,7 +154,7 @@ class Calibration:
         saving.save(members, path, getattr(self._emulator, "_outputs", None), record)
 
     @classmethod
-    def _restored(cls, emulator: Any, record: Record) -> "Calibration":
+    def _restored(cls, emulator: "Emulator | Several", record: Record) -> "Calibration":
         measured, *rest = record["_problem"]
         problem = Problem(Measurements(*measured), *rest)
         parts: Record = {
@@ -160,7 +166,7 @@ class Calibration:
         }
         return cls(**record | parts)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> "DataTree":
         """The draws as ArviZ holds them."""
         return from_groups({"posterior": self.draws})
 

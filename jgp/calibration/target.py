@@ -6,6 +6,7 @@ All three are normal and are integrated out. The emulator is not changed by the 
 unknown has a standard normal coordinate, and values are measured in their stated noise.
 """
 
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -60,9 +61,9 @@ class Target(eqx.Module):
         conditions: those of a region.
     """
 
-    quantiles: Float[Any, "u scores"]
-    steps: Bool[Any, " u"]
-    placing: Float[Any, "u d"]
+    quantiles: Float[np.ndarray | Array, "u scores"]
+    steps: Bool[Array, " u"]
+    placing: Float[np.ndarray | Array, "u d"]
     settings: Points
     setting: Int[np.ndarray | Array, " M"]
     mixtures: tuple[Mixture, ...]
@@ -101,7 +102,7 @@ class Target(eqx.Module):
         runs = scores + sum(one.components.used.size for one in self.mixtures)
         return 64 * (runs * self.settings.size + (len(self.shapes) + 1) * self.fixed.size)
 
-    def each_coordinate(self, describe: Any) -> np.ndarray:
+    def each_coordinate(self, describe: Callable[..., object]) -> np.ndarray:
         return np.full(self.size, describe(SimpleNamespace(name="", prior=Normal(0.0, 1.0))))
 
     def effective(self, position: Float[Array, "*draws p"]) -> Float[Array, "*draws p"]:
@@ -117,7 +118,7 @@ class Target(eqx.Module):
     def sizes(self, position: Position) -> Float[Array, " 3"]:
         """Those of the noise and of the discrepancy, and the range of the discrepancy."""
 
-        def value(prior: Any, index: int) -> Scalar:
+        def value(prior: tuple[float, float] | Array, index: int) -> Scalar:
             return prior[0] * jnp.exp(prior[1] * position[index])
 
         noise = 1.0 if self.noise is None else value(self.noise, len(self.steps))

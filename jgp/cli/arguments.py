@@ -27,7 +27,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _checked(kind: type, valid: Callable[[Any], bool], wanted: str) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
+    def convert(text: str) -> float:
         try:
             if valid(value := kind(text)):
                 return value

@@ -3,10 +3,10 @@
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import ArrayLike, Bool
 
 import jgp
 from jgp.cli import loading, records
@@ -25,6 +25,9 @@ from jgp.cli.tables import write_table
 from jgp.cli.tables.names import listed
 from jgp.cli.tables.writing import carried
 from jgp.runtime.errors import FitError, InputError, warn
+
+if TYPE_CHECKING:
+    from jgp.emulator.fit import Several
 
 
 def design(options: Namespace) -> None:
@@ -131,7 +134,7 @@ def predict(options: Namespace) -> None:
             f"first at line {table.lines[row]}, column {list(x)[column]!r}."
         )
     x = loading.as_written(x, loading.kinds_of(emulators))
-    inputs, columns = {table.find(name): name for name in x}, dict[str, Any]()
+    inputs, columns = {table.find(name): name for name in x}, dict[str, Iterable[object]]()
     # Scripts read a table of inputs alone by position, so it has the emulator's order.
     for own in table.names if len(table.names) > len(inputs) else inputs:
         if own in inputs:
@@ -242,11 +245,11 @@ def calibrate(options: Namespace) -> None:
         raise InputError(unsaved)
 
 
-def _known(runs: Runs, x: Any, y: Any) -> Bool[np.ndarray, " runs"]:
+def _known(runs: Runs, x: ArrayLike, y: ArrayLike) -> Bool[np.ndarray, " runs"]:
     return are_known(np.column_stack([*runs.x.values(), *runs.y.values()]), np.column_stack([x, y]))
 
 
-def _held_out(emulators: Any, options: Namespace) -> Runs:
+def _held_out(emulators: "Several", options: Namespace) -> Runs:
     runs = runs_for(options, emulators)
     if (known := _known(runs, emulators.x, emulators.y)).any():
         warn(

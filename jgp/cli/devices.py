@@ -39,7 +39,7 @@ def _assia() -> Answer:
     return np.ravel(result.value), 3 * np.ravel(result.std_error)
 
 
-def _timed(work: Callable[[], Answer]) -> dict[str, Any]:
+def _timed(work: Callable[[], Answer]) -> dict[str, list | float | str]:
     seconds = []
     for _ in range(2):
         start = time.perf_counter()

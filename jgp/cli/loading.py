@@ -13,6 +13,8 @@ from jgp.cli.tables import Table, read_table
 from jgp.runtime.errors import InputError
 
 if TYPE_CHECKING:
+    from jgp.emulator.emulator import Emulator
+    from jgp.emulator.fit import Several
     from jgp.inputs.kinds import Kind
 
 
@@ -97,7 +99,7 @@ def together(fitted: Any) -> Any:
     return jgp.Emulators((fitted,)) if isinstance(fitted, jgp.Emulator) else fitted
 
 
-def load_emulator(path: str) -> Any:
+def load_emulator(path: str) -> "Emulator | Several":
     """That of a saved calibration serves too."""
     from jgp.emulator.fit import load_with  # It loads JAX.
 
@@ -114,12 +116,14 @@ def open_emulators(path: str, outputs: Sequence[str] | None) -> Any:
     return jgp.Emulators(tuple(saved[name] for name in names))
 
 
-def kinds_of(saved: Any) -> dict[str, "Kind"]:
+def kinds_of(saved: "Several") -> dict[str, "Kind"]:
     """By input, where the emulators know more than ranges."""
     return dict(zip(saved.input_names, saved.members[0].options.kinds or (), strict=False))
 
 
-def as_written(columns: Mapping[str, np.ndarray], kinds: Mapping[str, Any]) -> dict[str, Any]:
+def as_written(
+    columns: Mapping[str, np.ndarray], kinds: Mapping[str, "Kind"]
+) -> dict[str, np.ndarray]:
     """Columns with their levels as text again, and their counts as whole numbers."""
     return {
         name: kinds[name].shown(values) if hasattr(kinds.get(name), "shown") else values

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,11 +13,14 @@ from jgp.cli.tables.names import listed
 from jgp.runtime.cells import is_missing
 from jgp.runtime.errors import InputError
 
+if TYPE_CHECKING:
+    from jgp.emulator.fit import Several
+
 _LABELS, _VALUES = ("output", "name"), ("value", "observed", "measured")
 _STDS = ("std", "sd", "sigma", "error", "uncertainty")
 
 
-def read_measurements(options: Namespace, saved: Any) -> dict[str, Any]:
+def read_measurements(options: Namespace, saved: "Several") -> dict[str, Any]:
     """`observed`, `std` and `settings`. A column that has an input's name is a setting."""
     outputs, inputs = saved.output_names, saved.input_names
     with gathered_notes() as notes:

@@ -5,7 +5,7 @@ import re
 from argparse import Namespace
 from dataclasses import replace
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jgp
 from jgp.cli.loading import filtered, open_table
@@ -14,6 +14,9 @@ from jgp.cli.tables import Table
 from jgp.cli.tables.names import listed
 from jgp.runtime.cells import is_number, parse
 from jgp.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from jgp.inputs.kinds import Kind
 
 _LABELS = ("name", "input", "parameter", "variable")
 _ENDS = (
@@ -116,7 +119,7 @@ def _law(place: str, name: str, text: str) -> tuple[str, tuple[float, ...]]:
     return "norm" if name == "normal" else name, tuple(numbers)
 
 
-def _made(place: str, kind: str, *arguments: Any, **keywords: bool) -> Any:
+def _made(place: str, kind: str, *arguments: object, **keywords: bool) -> "Kind":
     from jgp.inputs import kinds  # It loads JAX.
 
     try:

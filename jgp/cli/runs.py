@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -22,6 +22,9 @@ from jgp.cli.tables.roles import reason_to_leave_out
 from jgp.cli.tables.summaries import find_summaries
 from jgp.runtime.cells import is_number
 from jgp.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from jgp.emulator.fit import Several
 
 Columns = dict[str, Float[np.ndarray, " n"]]
 
@@ -74,7 +77,7 @@ def _text_columns(table: Table, names: Sequence[str]) -> dict[str, Any]:
     return found
 
 
-def runs_for(options: Namespace, saved: Any) -> Runs:
+def runs_for(options: Namespace, saved: "Several") -> Runs:
     """Runs of the simulator that these saved emulators are of."""
     inputs, outputs = saved.input_names, saved.output_names
     allowed = saved.members[0].options.allow_failed and not options.skip_failed
@@ -85,7 +88,7 @@ def runs_for(options: Namespace, saved: Any) -> Runs:
         return _stated(table.with_levels(kinds_of(saved)), inputs, outputs, notes)
 
 
-def points_for(options: Namespace, saved: Any) -> Runs:
+def points_for(options: Namespace, saved: "Several") -> Runs:
     """Every row, as a point at which to predict."""
     inputs, outputs = saved.input_names, saved.output_names
     with gathered_notes() as notes:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jgp.kernels import Factor, PerInput
 from jgp.runtime.checks import as_floats, as_points
@@ -19,7 +19,9 @@ Bounds = Float[np.ndarray | jax.Array, "d 2"]
 JITTER = 1e-12  # as in a model: enough to factorise R, and no nugget
 
 
-def to_unit(x: Any, bounds: Any) -> Any:
+def to_unit(
+    x: Float[np.ndarray | Array, "n d"], bounds: Bounds
+) -> Float[np.ndarray | Array, "n d"]:
     return (x - bounds[:, 0]) / (bounds[:, 1] - bounds[:, 0])
 
 
@@ -29,13 +31,13 @@ def from_unit(unit: ArrayLike, bounds: Bounds) -> Design:
     return np.clip(low * (1 - unit) + high * unit, low, high)
 
 
-def in_order(x: Any, name: str, inputs: Names) -> Any:
+def in_order(x: PyTree, name: str, inputs: Names) -> PyTree:
     """The columns of x in the order of the named inputs, if they have those names too."""
     return values_of(x, name, inputs) if set(inputs or ()) & set(names_of(x) or ()) else x
 
 
 def as_unit(
-    x: ArrayLike | None, name: str, bounds: Any, inputs: Names, strict: bool = False
+    x: ArrayLike | None, name: str, bounds: Bounds, inputs: Names, strict: bool = False
 ) -> Any:
     """Checked points, scaled to the unit cube. One outside warns, or raises if `strict`."""
     x = in_order(x, name, inputs)
@@ -63,7 +65,7 @@ def as_kernel(kernel: Factor | Sequence[Factor], inputs: int, names: Names) -> F
     return parameters_by_input(kernel, names).expand(inputs)
 
 
-def as_nugget(nugget: Any) -> Any:
+def as_nugget(nugget: ArrayLike | None) -> Float[Array, ""]:
     """The ratio τ²/σ² of the noise's variance to the process's."""
     ratio = as_floats(0.0 if nugget is None else nugget, "nugget")
     if ratio.ndim or not (is_traced(ratio) or 0 <= ratio < np.inf):

@@ -1,7 +1,7 @@
 """A joint fit: as many components as can be predicted, each with an ordinary fit of its score."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -33,7 +33,7 @@ class Outputs(eqx.Module):
     """What a joint fit holds beside the fits of its components. It is saved with them."""
 
     y: Float[Any, "n k"]
-    noise_variance: Float[Any, "#n #k"] | None
+    noise_variance: Float[np.ndarray, "#n #k"] | None
     loadings: Float[Any, "q k"]
     names: Names = eqx.field(static=True)
     limits: tuple[float, float] | None = eqx.field(static=True)
@@ -64,7 +64,7 @@ def decompose(
     axes = principal_axes(_take(standard, rows), scales.emphasis, min(most, y.shape[1]))
 
     def fit_along(
-        axes: Float[Any, "k q"],
+        axes: Float[np.ndarray | Array, "k q"],
     ) -> list[Fitted]:
         scores, noise = standard @ axes, [None] * axes.shape[1]
         if outputs.noise_variance is not None:
@@ -118,7 +118,12 @@ def decompose(
     return members, dataclasses.replace(outputs, loadings=loadings)
 
 
-def _while_worthwhile(fit_along: Any, axes: Any, error: float, rows: Any) -> list[Fitted]:
+def _while_worthwhile(
+    fit_along: Callable[..., list[Fitted]],
+    axes: Float[np.ndarray | Array, "k q"],
+    error: float,
+    rows: Int[np.ndarray, " S"],
+) -> list[Fitted]:
     """Principal components in turn, until a batch of them hardly lowers the squared error."""
     members: list[Fitted] = []
     gains: list[float] = []
@@ -196,6 +201,6 @@ def _errors(members: Sequence[Fitted], rows: Int[np.ndarray, " S"]) -> Float[np.
     return _scores(members)[rows] - np.column_stack(means)
 
 
-def _standard_noise(outputs: Outputs, scales: Scales) -> Float[Any, "#n k"]:
+def _standard_noise(outputs: Outputs, scales: Scales) -> Float[np.ndarray, "#n k"]:
     spread = library_for(scales).where(scales.spread > 0, scales.spread, np.inf)
     return outputs.noise_variance / spread / spread

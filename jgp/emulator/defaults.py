@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jgp.emulator.fitted import Options, Origin
 from jgp.emulator.presets import PRESETS
@@ -47,7 +48,7 @@ def tailored(model: Model, kinds: Kinds | None, limits: Limits | None = None) ->
     return dataclasses.replace(model, output=output)
 
 
-def as_limits(limits: Any, names: Sequence[str | None]) -> list[Limits | None]:
+def as_limits(limits: object, names: Sequence[str | None]) -> list[Limits | None]:
     """Each output's floor and ceiling, from one pair for all, or from pairs by name or in order."""
     if isinstance(limits, Mapping):
         if unknown := [name for name in limits if name not in names]:
@@ -77,7 +78,7 @@ def _as_pair(limits: Any) -> Limits | None:
     return None if (floor, ceiling) == (-math.inf, math.inf) else (floor, ceiling)
 
 
-def require_within(y: Any, options: Options) -> None:
+def require_within(y: Float[Array, " n"], options: Options) -> None:
     if options.stated_limits is None or is_traced(y):
         return
     floor, ceiling = options.stated_limits

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -33,6 +33,9 @@ from jgp.prediction.slopes import predict_slopes
 from jgp.runtime.checks import KeyLike, as_count, as_key
 from jgp.runtime.errors import InputError
 from jgp.runtime.precision import in_float64, is_traced, noting_derivatives, public_arrays
+
+if TYPE_CHECKING:
+    from xarray import DataTree
 
 
 class Emulator(Fitted):
@@ -221,7 +224,7 @@ class Emulator(Fitted):
         share = self._failed_share(self._measure(bounds, distribution))
         return dataclasses.replace(found, failed_share=share)
 
-    def _failed_share(self, kinds: Kinds) -> Any:
+    def _failed_share(self, kinds: Kinds) -> Float[Array, ""] | float:
         if self._failures is None:
             return 0.0
         points = at_probabilities(kinds, sobol_probabilities(len(kinds))[:2048])
@@ -292,7 +295,7 @@ class Emulator(Fitted):
         """Write one file, whole or not at all, for `jgp.load`."""
         saving.save([self], path)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> "DataTree":
         """The draws as ArviZ holds them, with the inputs' names as a coordinate."""
         self.require_concrete("to_arviz")
         return export.to_arviz(self)

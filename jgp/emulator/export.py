@@ -1,26 +1,31 @@
 """An emulator's draws, for ArviZ."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jgp.emulator.fitted import Fitted
 
+if TYPE_CHECKING:
+    from xarray import DataTree
 
-def to_arviz(emulator: Fitted) -> Any:
+
+def to_arviz(emulator: Fitted) -> "DataTree":
     """`InferenceData` before ArviZ 1.0, and a `DataTree` since.
 
     ArviZ weights draws equally, so `sample_stats` carries their `log_weight`.
     """
     draws = emulator.draws
-    groups: dict[str, Any] = {
+    groups: dict[str, Mapping[str, ArrayLike]] = {
         "posterior": {name: np.asarray(values) for name, values in draws.items()},
         "sample_stats": {"log_weight": np.asarray(emulator.sampled.log_weights)},
         "observed_data": {"y": np.asarray(emulator.y)},
         "constant_data": {"x": np.asarray(emulator.x)},
     }
     dims = {name: ["input"] for name, values in draws.items() if values.ndim == 3}
-    labels: dict[str, Any] = {
+    labels: dict[str, Mapping[str, list]] = {
         "coords": {"input": list(emulator.input_names)},
         "dims": {**dims, "y": ["run"], "x": ["run", "input"]},
     }

@@ -36,6 +36,8 @@ from jgp.storage.emulators import Record, read
 
 MANY_OUTPUTS = 20
 
+Several = Emulators | JointEmulator
+
 
 @noting_derivatives
 @in_float64

@@ -246,7 +246,7 @@ class JointEmulator(Portable, SeveralOutputs):
         key: KeyLike = 0,
         count: int = 32,
         points: int = 256,
-        distribution: Any = None,
+        distribution: Laws | None = None,
     ) -> JointSensitivity:
         """Sobol' indices of each output and of the whole, with the arguments of `Emulator`'s."""
         first = self.members[0]
@@ -259,7 +259,9 @@ class JointEmulator(Portable, SeveralOutputs):
         return dataclasses.replace(found, failed_share=float(first._failed_share(kinds)))
 
     @in_float64
-    def integrate(self, bounds: Any = None, *, distribution: Any = None) -> dict[str, Integral]:
+    def integrate(
+        self, bounds: Ranges | Region | None = None, *, distribution: Laws | None = None
+    ) -> dict[str, Integral]:
         """Each output's integral over the inputs, as `Emulator.integrate` gives it."""
         joint = self._predictor
         each = [one.integrate(bounds, distribution=distribution) for one in self.members]
@@ -399,10 +401,12 @@ class JointEmulator(Portable, SeveralOutputs):
         errors = np.mean(joint.stds**2, axis=0) * (joint.loadings**2 @ joint.scales.emphasis**2)
         return np.argsort(-errors, kind="stable")[:count].tolist()
 
-    def _prediction(self, tables: tuple[Any, Any]) -> JointPrediction:
+    def _prediction(self, tables: tuple[Array, Array]) -> JointPrediction:
         return JointPrediction(*tables, self._predictor.limits, self._outputs.names)
 
-    def _as_runs(self, x: ArrayLike, y: ArrayLike, allow_failed: bool) -> tuple[Any, Any]:
+    def _as_runs(
+        self, x: ArrayLike, y: ArrayLike, allow_failed: bool
+    ) -> tuple[Float[Array, "n d"], Float[Array, "n k"]]:
         points = self.members[0].as_points(x, outside=True)
         outputs = as_floats(values_of(y, "y", self._outputs.names), "y")
         outputs = outputs[None] if outputs.ndim == 1 and len(points) == 1 else outputs

@@ -1,11 +1,11 @@
 """Several predictions at the same points, each under a name."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jgp.prediction.pointwise import Prediction
 from jgp.runtime.checks import as_floats
@@ -46,7 +46,7 @@ class ByOutput(eqx.Module, Generic[Member]):
             raise InputError(f"y has shape {outputs.shape}, but must be (runs, {len(self)}).")
         return outputs.reshape(-1, len(self))
 
-    def _stack(self, query: Callable[..., Any], *arguments: Any) -> Any:
+    def _stack(self, query: Callable[..., PyTree], *arguments: ArrayLike) -> PyTree:
         parts = [query(*each) for each in zip(self.members, *arguments, strict=True)]
         library = library_for(parts)
         return jax.tree.map(lambda *leaves: library.stack(leaves, axis=-1), *parts)

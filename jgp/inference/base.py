@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -32,7 +31,7 @@ class Draws(eqx.Module):
     diagnostics: Diagnostics
     ranking: Int[Array, " ranked"] | None = None
 
-    def report(self, **changes: Any) -> "Draws":
+    def report(self, **changes: PyTree) -> "Draws":
         """The same draws with some diagnostics replaced."""
         diagnostics = dataclasses.replace(self.diagnostics, **changes)
         return dataclasses.replace(self, diagnostics=diagnostics)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jgp.runtime.precision import is_traced
 
@@ -97,14 +98,14 @@ class Findings(eqx.Module):
         suspects: the rows that disagree with the rest, padded with −1.
     """
 
-    error: Any
-    level: Any
-    covered: Any
+    error: Float[Array, ""] | float
+    level: Float[Array, ""] | float
+    covered: Int[ArrayLike, ""]
     count: Any
     suspects: Any
 
     @property
-    def code(self) -> Any:
+    def code(self) -> Int[Array, ""] | int:
         """Coverage is poor when it is a tenth too low, and chance would give that once in 1,000."""
         library, special = (jnp, jax.scipy.special) if is_traced(self) else (np, scipy.special)
         share = self.covered / self.count
@@ -149,19 +150,19 @@ class Diagnostics(eqx.Module):
             over their standard deviation.
     """
 
-    code: Any
+    code: Int[np.ndarray | Array, ""] | int
     evaluations: Any
-    failed_starts: Any
-    rhat: Any = math.nan
-    ess: Any = math.nan
-    tail_ess: Any = math.nan
-    divergences: Any = 0
-    pareto_k: Any = math.nan
-    log_likelihood: Any = math.nan
-    jitter: Any = math.nan
-    reliable: Any = True
+    failed_starts: Bool[Array, " starts"]
+    rhat: Float[Array, ""] | float = math.nan
+    ess: Float[Array, ""] | float = math.nan
+    tail_ess: Float[Array, ""] | float = math.nan
+    divergences: Int[Array, ""] | int = 0
+    pareto_k: Float[Array, ""] | float = math.nan
+    log_likelihood: Float[Array, ""] | float = math.nan
+    jitter: Float[Array, ""] | float = math.nan
+    reliable: Bool[Array, ""] | bool = True
     findings: Findings | None = None
-    monte_carlo_error: Any = math.nan
+    monte_carlo_error: Float[Array, ""] | float = math.nan
 
     @property
     def status(self) -> Any:
@@ -184,7 +185,9 @@ class Diagnostics(eqx.Module):
 
     def advice(self) -> list[str]:
         """For one concrete fit, each problem with its remedy."""
-        figures: Any = {name: np.asarray(value)[()] for name, value in vars(self).items()}
+        figures: dict[str, object] = {
+            name: np.asarray(value)[()] for name, value in vars(self).items()
+        }
         figures["tail"] = (
             "" if np.isnan(self.pareto_k) else f" (Pareto k {figures['pareto_k']:.2f})"
         )

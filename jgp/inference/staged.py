@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jgp.inference.base import Draws, Inference, Starts
 from jgp.inference.mcmc import MCMC
@@ -108,7 +108,7 @@ class _Attempts(NamedTuple):
     draws: Draws
     evaluations: Array
     off: Any
-    again: Any
+    again: Bool[ArrayLike, ""]
 
 
 class BySize(Inference):

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, Float
 from scipy.special import ndtr
 
 from jgp.inputs.kinds import Category, Distribution, Kind, PlacedCategory, Range
@@ -108,7 +108,9 @@ def read_points(table: object, name: str, kinds: Kinds | None, names: Names, inp
     return points
 
 
-def _read(kind: Kind | None, column: Any, name: str, place: str) -> Float[Any, "*m"]:
+def _read(
+    kind: Kind | None, column: ArrayLike, name: str, place: str
+) -> Float[np.ndarray | Array, "*m"]:
     if isinstance(kind, Category) and not is_traced(column):
         return read_levels(kind, column, name, place)
     return as_floats(column, f"In {name}, {place}")

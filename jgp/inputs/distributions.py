@@ -8,22 +8,24 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jgp.inputs import laws
-from jgp.inputs.kinds import Kind
+from jgp.inputs.kinds import Kind, Values
 from jgp.priors import Prior
 from jgp.runtime.checks import as_floats
 from jgp.runtime.errors import InputError
 from jgp.runtime.precision import is_traced
 
-Distributions = Sequence[Any]
+Distributions = Sequence[object]
 """For each input: a SciPy distribution, a kind of input, a prior, or an inverse CDF."""
 Laws: TypeAlias = Mapping[str, object] | Distributions | object
 """Those in order, or by name, or one for all the inputs."""
 
 
-def quantiles(distribution: Distributions, probabilities: Float[Any, "m d"]) -> Any:
+def quantiles(
+    distribution: Distributions, probabilities: Float[Array, "m d"]
+) -> Float[Array, "m d"]:
     """The inputs that lie at the given probabilities."""
     columns = [
         as_floats(_inverse_cdf(law, index)(probabilities[:, index]), f"distribution {index}")
@@ -58,10 +60,10 @@ def as_distributions(distribution: Any, inputs: int | None = None) -> Distributi
 class _Law(Kind):
     """A measure alone, for inputs whose coordinate a fit has settled."""
 
-    inverse: Callable[[Any], Any]
+    inverse: Callable[[Values], ArrayLike]
     law: object
 
-    def quantile(self, probability: Any) -> Any:
+    def quantile(self, probability: Values) -> Values:
         return as_floats(self.inverse(probability), "distribution")
 
     def rule(self, nodes: Float[np.ndarray, " q"], weights: Float[np.ndarray, " q"]) -> laws.Rule:
@@ -80,7 +82,7 @@ def as_measure(distribution: Laws, inputs: int) -> tuple[Kind, ...]:
     )
 
 
-def _inverse_cdf(law: Any, index: int) -> Callable[[Any], Any]:
+def _inverse_cdf(law: object, index: int) -> Callable[[Values], ArrayLike]:
     if isinstance(law, Kind):
         return law.quantile
     if isinstance(law, Prior):

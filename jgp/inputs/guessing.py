@@ -150,7 +150,7 @@ def _categories(x: object, names: Names) -> dict[int, Category]:
     return found
 
 
-def _category(column: Any, index: int, names: Names) -> Category:
+def _category(column: object, index: int, names: Names) -> Category:
     declared = getattr(getattr(column, "dtype", None), "categories", None)
     cells = [cell for cell in np.asarray(column, object).ravel() if isinstance(cell, str)]
     levels = sorted(set(map(tidied, cells))) if declared is None else list(declared)

@@ -327,12 +327,12 @@ class Distribution(Kind):
             is the object itself.
     """
 
-    law: Any
+    law: object
     arguments: tuple[float, ...] = ()
     keywords: tuple[tuple[str, float], ...] = ()
 
     @classmethod
-    def of(cls, law: Any) -> "Distribution":
+    def of(cls, law: object) -> "Distribution":
         return cls(*(laws.recipe_of(law) or [law]))
 
     def __post_init__(self) -> None:

@@ -2,6 +2,7 @@
 
 import ast
 import operator
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -18,7 +19,7 @@ Recipe = tuple[str, tuple[object, ...], tuple[tuple[str, object], ...]]
 MOST_SUMMED = 128  # values of a discrete input
 NEGLIGIBLE = 1e-12  # the probability of a tail that a sum leaves out
 
-_OPERATORS: dict[str, Any] = {
+_OPERATORS: dict[str, Callable[..., object]] = {
     "Add": operator.add,
     "Sub": operator.sub,
     "Mult": operator.mul,
@@ -38,7 +39,7 @@ def is_of_scipy(law: object) -> bool:
     return bool(_classes(law))
 
 
-def is_discrete(law: Any) -> bool:
+def is_discrete(law: object) -> bool:
     return bool({"rv_discrete", "DiscreteDistribution"} & _classes(getattr(law, "dist", law)))
 
 
@@ -111,7 +112,7 @@ def made(recipe: Recipe) -> Any:
     return law
 
 
-def _evaluated(recipe: Recipe) -> Any:
+def _evaluated(recipe: Recipe) -> object:
     stats, (name, arguments, keywords) = _stats(), recipe
 
     def part(value: Any) -> Any:

@@ -3,13 +3,13 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, TypeVar, cast
+from typing import ClassVar, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jgp.kernels.factor import Distance, Factor
 from jgp.priors import LogitNormal, LogNormal, Normal, Parameter
@@ -108,7 +108,7 @@ class PerInput(Factor):
     """A factor of its own for each input, in the order of the columns."""
 
     factors: tuple[Factor, ...]
-    input: Any
+    input: Int[np.ndarray | Array, " d"]
 
     def __init__(self, factors: Sequence[Factor]) -> None:
         self.factors = tuple(factors)

@@ -1,13 +1,12 @@
 """Inputs whose values are unordered levels."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jgp.kernels.additions import _Wrapper
 from jgp.kernels.factor import Distance, Factor
@@ -35,7 +34,7 @@ class Categorical(_Wrapper):
     level_place: Parameter
     level_reach: Parameter
     level_own: Parameter
-    input: Any
+    input: Int[np.ndarray | Array, " d"]
 
     def __init__(
         self,
@@ -81,7 +80,9 @@ class Categorical(_Wrapper):
         for index in np.flatnonzero(self.counts):
             own = jax.tree.map(lambda leaf, index=index: leaf[index], self)
 
-            def rows(sites: Array, own: Any = own, index: Any = index) -> Array:
+            def rows(
+                sites: Array, own: "Categorical" = own, index: int | np.integer = index
+            ) -> Array:
                 level, place = own._locate(sites[index])
                 return jnp.vstack([level, place.T])
 
@@ -103,5 +104,5 @@ class Categorical(_Wrapper):
     def _of_category(self, values: Float[Array, " categories"]) -> Float[Array, ""]:
         return values[self._own(np.maximum(np.cumsum(np.sign(self.counts)) - 1, 0))]
 
-    def _own(self, each_input: Any) -> Array:
+    def _own(self, each_input: tuple[int, ...] | ArrayLike) -> Array:
         return jnp.asarray(each_input)[jnp.asarray(self.input, int)]

@@ -64,7 +64,7 @@ def pair(
     return jax.vmap(_pair)(kernel, _or_unit_cube(over, kernel), a.T, b.T)
 
 
-def gauss_legendre(edges: Any, order: int) -> Rule:
+def gauss_legendre(edges: Float[np.ndarray | Array, "*d edges"], order: int) -> Rule:
     """The composite rule on the panels between sorted edges."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
     half = (edges[1:] - edges[:-1])[:, None] / 2

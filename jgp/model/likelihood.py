@@ -46,7 +46,7 @@ def log_slopes(model: Model, runs: Runs) -> Float[Array, " N"]:
     return jnp.where(runs.judged, own, on_latent_scale(model, link, runs)[1])
 
 
-def within_sites(model: Model, runs: Runs) -> tuple[Any, Any]:
+def within_sites(model: Model, runs: Runs) -> tuple[Scalar | float, Scalar | float]:
     """What replicates add to log|R| and to S (Binois, Gramacy and Ludkovski, 2018, lemma 3.2)."""
     if runs.replicates is None:
         return 0.0, 0.0

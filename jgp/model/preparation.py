@@ -2,13 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jgp.inputs.description import Kinds, column_name
 from jgp.inputs.guessing import read_inputs
@@ -138,7 +137,9 @@ def padded_rows(count: int, capacity: int, thresholds: Sequence[int]) -> int:
     return min([bucket(max(count, capacity)), *(size for size in room if size >= count)])
 
 
-def sites_of(model: Model, x: Any, y: Any, noise_variance: Any) -> Sites | None:
+def sites_of(
+    model: Model, x: Float[Array, "n d"], y: Float[Array, " n"], noise_variance: ArrayLike | None
+) -> Sites | None:
     """The sites, if many runs are replicates and are to be pooled. Their number must be known."""
     poolable = model.is_local(len(y)) and noise_variance is None and isinstance(model.nugget, Prior)
     return Sites.of(np.asarray(x), np.asarray(y)) if poolable and not is_traced(x, y) else None
@@ -231,7 +232,7 @@ def _build(
     x: Array,
     y: Array,
     noise: Array | None,
-    replicates: Any,
+    replicates: Float[Array, "N r"] | None,
     gradients: Float[Array, "N d"] | None,
     used: Array,
     bounds: Array,
@@ -261,7 +262,7 @@ def _with_gradients(runs: Runs, x: Float[Array, "N d"], gradients: Float[Array, 
     return dataclasses.replace(runs, slopes=slopes, scale=scale, exact=runs.exact & ~is_steep)
 
 
-def _check(posterior: Posterior, y: Any, names: Sequence[str] | None) -> None:
+def _check(posterior: Posterior, y: Float[Array, " n"], names: Sequence[str] | None) -> None:
     runs, model = jax.device_get((posterior.runs, posterior.model))
 
     if not np.isfinite(runs.rotation).all():
@@ -308,6 +309,6 @@ def _outside(runs: Runs, names: Sequence[str] | None) -> str:
     return ""
 
 
-def has_nugget(model: Model) -> Any:
+def has_nugget(model: Model) -> Bool[Array, ""] | bool:
     """Whether the model lets two runs at one site differ."""
     return isinstance(model.nugget, Prior) or (model.nugget is not None and model.nugget > 0)

@@ -12,12 +12,16 @@ from jgp.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from jgp.emulator.predictions import Predictions
+    from jgp.prediction.joint import JointPrediction
 
 MOST_CURVES = 10  # Matplotlib has as many colours.
 
 
 def curves(
-    prediction: Any,
+    prediction: "Predictions | JointPrediction",
     observed: ArrayLike | None = None,
     *,
     along: ArrayLike | None = None,
@@ -53,7 +57,7 @@ def curves(
 
 def pairs(
     calibration: Calibration, names: Sequence[str] | None = None, *, figure: Any = None
-) -> Any:
+) -> "Figure":
     """A histogram of each of the named draws, or of all, and below it a scatter of each pair."""
     names = list(names or calibration.draws)
     for name in (name for name in names if name not in calibration.draws):

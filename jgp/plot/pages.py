@@ -22,7 +22,7 @@ from jgp.plot.effects import main_effects, sobol_indices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure
 
 PAGE = (8.27, 11.69)  # A4, in inches
 LINE = 0.155  # the height of a line of text, in inches
@@ -100,7 +100,7 @@ def _page(
     return figure
 
 
-def _write(head: Any, heading: str, lines: list[tuple[str, str]]) -> None:
+def _write(head: "SubFigure", heading: str, lines: list[tuple[str, str]]) -> None:
     step = 1 / (len(lines) + 3)
     head.text(0.025, 1 - 1.5 * step, literal(heading), fontsize=11, weight="bold")
     for index, (label, line) in enumerate(lines):
@@ -181,6 +181,6 @@ def _quantile_caption(validation: Validation) -> str:
     )
 
 
-def _caption(figure: Any, text: str, width: int = WIDTH, lines: int = 1) -> None:
+def _caption(figure: "SubFigure", text: str, width: int = WIDTH, lines: int = 1) -> None:
     wrapped = textwrap.wrap(text, width)
     figure.supxlabel("\n".join(wrapped + [""] * (lines - len(wrapped))), fontsize=8, style="italic")

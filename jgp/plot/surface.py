@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -26,7 +26,7 @@ AnyEmulator = Emulator | SeveralOutputs
 def slice_along(
     emulator: AnyEmulator,
     along: str | int = 0,
-    at: Any = None,
+    at: Mapping[str, object] | ArrayLike | None = None,
     *,
     level: float = 0.95,
     ax: "Axes | None" = None,
@@ -61,7 +61,7 @@ def contour(
     emulator: AnyEmulator,
     first: str | int = 0,
     second: str | int = 1,
-    at: Any = None,
+    at: Mapping[str, object] | ArrayLike | None = None,
     *,
     quantity: Literal["mean", "std"] = "mean",
     ax: "Axes | None" = None,
@@ -134,7 +134,7 @@ def _index(emulator: Emulator, chosen: str | int) -> int:
     raise InputError(f"There is no input {chosen!r}. The inputs are {list(names)}.")
 
 
-def _point(emulator: Emulator, at: Any) -> np.ndarray:
+def _point(emulator: Emulator, at: Mapping[str, object] | ArrayLike | None) -> np.ndarray:
     kinds, point = emulator.options.kinds, np.mean(emulator.bounds, axis=1)
     point = point if kinds is None else at_probabilities(kinds, np.full((1, len(kinds)), 0.5))[0]
     if emulator.options.conditions:  # The middle of the box may be illegal.

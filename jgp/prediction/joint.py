@@ -36,7 +36,7 @@ from jgp.runtime.pickling import Portable
 from jgp.runtime.precision import detach, in_float64, is_transformed, library_for, on_host
 
 Table = Float[Any, "m k"]
-Scores = Float[Any, "m q"]
+Scores = Float[Array, "m q"]
 Member = Exact | Local
 
 RANK = 4  # Runs look alike up to the usual distance to the neighbour of this rank.
@@ -66,11 +66,11 @@ class Joint(eqx.Module):
     scales: Scales
     loadings: Float[Any, "q k"]
     left_out: Float[Any, "2 k"]
-    known: Float[Any, " k"]
+    known: Float[Array, " k"]
     rows: Int[Any, " S"]
-    means: Float[Any, "S q"]
-    stds: Float[Any, "S q"]
-    errors: Float[Any, "S k"]
+    means: Float[Array, "S q"]
+    stds: Float[Array, "S q"]
+    errors: Float[Array, "S k"]
     reach: Float[Any, ""]
     gain: Float[Any, ""]
     cross_fitted: Float[Any, "S 1"]
@@ -161,7 +161,7 @@ class Joint(eqx.Module):
 
     def sample(
         self, key: PRNGKeyArray, x: Float[Array, "m d"], count: int, include_nugget: bool
-    ) -> Float[Any, "count m k"]:
+    ) -> Float[Array, "count m k"]:
         """Each is a random sum of the curves of error, with weights that vary over the points as
         the first component's error does."""
         if len(x) > MOST_JOINT:
@@ -186,7 +186,7 @@ class Joint(eqx.Module):
         y = self.scales.centre + self.scales.spread * (means @ self.loadings + errors)
         return y if self.limits is None else y.clip(*self.limits)
 
-    def error_curves(self) -> Float[Any, "S k"]:
+    def error_curves(self) -> Float[Array, "S k"]:
         """Errors as large as those of new runs, of the standardised outputs."""
         variance = self.stds**2 @ self.loadings**2 + self.left_out[1]
         return self.gain * self.errors * variance**0.5
@@ -261,7 +261,7 @@ class JointPrediction(Portable):
 
     location: Table
     scale: Table
-    limits: Float[Any, " 2"] | None
+    limits: Float[Array, " 2"] | None
     names: Names = eqx.field(static=True)
 
     @property
@@ -311,11 +311,11 @@ class JointPrediction(Portable):
     def _flat(self) -> Prediction:
         return self._of(self.location, self.scale)
 
-    def _each(self, query: Callable[[Prediction], Any]) -> Any:
+    def _each(self, query: Callable[[Prediction], PyTree]) -> PyTree:
         shape = self.location.shape
         return jax.tree.map(lambda flat: flat.reshape(*flat.shape[:-1], *shape), query(self._flat))
 
-    def _flattened(self, y: ArrayLike) -> Float[Any, " m*k"]:
+    def _flattened(self, y: ArrayLike) -> Float[Array, " m*k"]:
         outputs, shape = as_floats(values_of(y, "y", self.names), "y"), self.location.shape
         if outputs.shape not in ((), shape, shape[1:]):
             raise InputError(f"y has shape {outputs.shape}, but must be {shape}.")

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jgp.kernels.factor import Factor
 from jgp.kernels.integrals import Measure
 from jgp.model.links import Link
 from jgp.model.model import Model
@@ -121,7 +122,11 @@ class Local(Module):
         return _gathered(self.mixture, self.runs, rows)
 
     def tables(
-        self, x: Float[Array, "m d"], include_nugget: bool, without: Any = None, broad: Any = None
+        self,
+        x: Float[Array, "m d"],
+        include_nugget: bool,
+        without: Int[np.ndarray | Array, " m"] | None = None,
+        broad: tuple[Table, ...] | None = None,
     ) -> tuple[Table, Table]:
         def tables(part: tuple) -> tuple[Table, Table]:
             x, without, broad = part
@@ -135,7 +140,7 @@ class Local(Module):
 
 
 @hot_jit
-def _embedded(mixture: Mixture, runs: Runs) -> tuple[Any, Float[Array, "N d"]]:
+def _embedded(mixture: Mixture, runs: Runs) -> tuple[Factor, Float[Array, "N d"]]:
     kernel = mixture.typical_kernel()
     return kernel, embed(kernel, runs.x)
 

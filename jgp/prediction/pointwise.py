@@ -3,13 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jgp.model.links import Link
 from jgp.prediction.marginals import Marginals, safe_root
@@ -167,7 +166,9 @@ def leave_one_out(mixture: Mixture, rows: Int[np.ndarray, " m"]) -> Prediction:
     return Prediction((marginals.link, marginals.student), kept, _from_components, 256)
 
 
-def replaced(prediction: Prediction, kept: Any, tables: tuple[Table, Table]) -> Prediction:
+def replaced(
+    prediction: Prediction, kept: Bool[Array, " m"], tables: tuple[Table, Table]
+) -> Prediction:
     """With other locations and scales at the points that are not `kept`."""
     where = library_for(prediction, kept, tables).where
     rows = [where(kept[:, None], *pair) for pair in zip(prediction.rows, tables, strict=False)]

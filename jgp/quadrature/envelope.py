@@ -4,7 +4,7 @@ A process for f/g makes the variance of f follow its size, and ∫ g·Z is still
 one-dimensional integrals. This suits densities, peaks and powers of the distance to a face.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +69,7 @@ def fit_envelope(
     gram, moments = columns.T @ columns, columns.T @ response
     spread = response @ response / count
 
-    def improve(ridge: Array, strictness: Any) -> tuple[Array, Envelope]:
+    def improve(ridge: Array, strictness: Float[np.ndarray, ""]) -> tuple[Array, Envelope]:
         lower = jnp.linalg.cholesky(gram + jnp.diag(ridge))
         solved = cho_solve((lower, True), jnp.column_stack([moments, jnp.eye(len(ridge))]))
         coefficients = solved[:, 0]

@@ -29,7 +29,7 @@ from jgp.runtime.names import Names, by_input, labels_of
 from jgp.runtime.pickling import KeepsFloat64
 from jgp.runtime.precision import in_float64, is_traced, public_arrays
 
-Integrand = Callable[[Any], Any]
+Integrand = Callable[[PyTree], ArrayLike]
 
 METHODS = MappingProxyType({"auto": Auto(), "assia": Assia(), "assia-mc": Assia(estimator="mc")})
 USUAL_BUDGET = 500

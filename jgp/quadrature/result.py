@@ -1,7 +1,6 @@
 """What an adaptive integration returns."""
 
 from types import ModuleType
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -97,7 +96,7 @@ def summarise(progress: Progress, space: Space, shape: tuple[int, ...], degrees:
     partition, volume = progress.partition, space.volume
     evaluations = (partition.owner >= 0).sum()
 
-    def first(count: Any, *tables: Any) -> list[Any]:
+    def first(count: Int[Array, ""], *tables: Array) -> list[Array]:
         if not traced:
             return [table[:count] for table in tables]
         blanks = [jnp.nan if table.dtype.kind == "f" else -1 for table in tables]
@@ -106,7 +105,7 @@ def summarise(progress: Progress, space: Space, shape: tuple[int, ...], degrees:
             for table, blank in zip(tables, blanks, strict=True)
         ]
 
-    def shaped(table: Any) -> Any:
+    def shaped(table: Array) -> Array:
         return table.reshape(len(table), *shape)
 
     volumes = volume * (partition.high - partition.low).prod(axis=1, keepdims=True)

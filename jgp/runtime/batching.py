@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ def batch_map(function: Callable[[PyTree], PyTree], members: PyTree, bytes_each:
     return member(jax.lax.map(jax.vmap(function), member(members, indices)), (batch, place))
 
 
-def member(members: Any, index: Any) -> Any:
+def member(members: PyTree, index: PyTree) -> PyTree:
     """One member, or a selection, of a pytree that is stacked along its leading axis."""
     return jax.tree.map(lambda leaf: leaf[index], members)
 

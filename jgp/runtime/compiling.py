@@ -27,9 +27,9 @@ from jgp.runtime.programs import Program, kept
 T = TypeVar("T")
 
 # XLA uses half of an AVX-512 register unless asked. Other processors ignore this.
-WIDE: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+WIDE: dict[str, object] = {"xla_cpu_prefer_vector_width": 512}
 # Programs compile side by side already, and one that is cut into parts costs more in all.
-WHOLE: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
+WHOLE: dict[str, object] = {"xla_cpu_parallel_codegen_split_count": 1}
 # The older code generator takes half the time, and is as good for all but predictions.
 PLAIN = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
@@ -41,7 +41,7 @@ class Jitted:
     """A pure function of pytrees, and of the hashable arguments that are named `static`."""
 
     def __init__(
-        self, function: Callable, static: tuple[str, ...] = (), *, options: dict[str, Any]
+        self, function: Callable, static: tuple[str, ...] = (), *, options: dict[str, object]
     ) -> None:
         functools.update_wrapper(self, function)
         self.function, self.static, self.options = function, static, options

@@ -7,7 +7,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 from joblib import cpu_count
@@ -111,7 +111,7 @@ one_blas_thread = _OneBlasThread()
 
 
 @functools.cache
-def _blas() -> Any:
+def _blas() -> "ThreadpoolController":
     import scipy.linalg  # noqa: F401  It loads JAX's BLAS, which must be there to be limited.
 
     return ThreadpoolController().select(user_api="blas")

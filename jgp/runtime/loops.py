@@ -5,10 +5,10 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 from tqdm import tqdm
 
 from jgp.runtime.cores import is_worker
@@ -23,7 +23,7 @@ rehearsing = ContextVar("rehearsing", default=False)
 _silent, _notice = ContextVar("silent", default=False), threading.Lock()
 
 
-def progress_bar(label: str, progress: bool | None, **options: Any) -> tqdm:
+def progress_bar(label: str, progress: bool | None, **options: object) -> tqdm:
     """A bar on stderr. With `progress=None` it shows after a second, if someone is watching."""
     shown = _is_watched() and not is_worker() if progress is None else progress
     options = {"delay": 0 if progress else 1} | options
@@ -60,7 +60,7 @@ def _is_watched() -> bool:
 def iterate(
     step: Callable[[State], State],
     state: State,
-    unfinished: Callable[[State], Any],
+    unfinished: Callable[[State], PyTree],
     label: str,
     progress: bool | None,
 ) -> State:

@@ -29,7 +29,7 @@ class OutputNames(Sequence[str]):
     def __getitem__(self, index: Any) -> Any:
         return self._given[index] if self._given else f"y{range(self._count)[index] + 1}"
 
-    def place(self, output: Any) -> int:
+    def place(self, output: str | int) -> int:
         """That of a name or of an index."""
         if not isinstance(output, str):
             return range(self._count)[output]

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jgp.runtime.modules import Module
 from jgp.runtime.precision import is_traced
@@ -19,7 +20,7 @@ class KeepsFloat64:
         host = jax.tree.map(lambda leaf, own: np.asarray(leaf) if own else leaf, fields, on_device)
         return host, on_device
 
-    def __setstate__(self, state: Any) -> None:
+    def __setstate__(self, state: tuple) -> None:
         with jax.enable_x64(True):
             fields = jax.tree.map(lambda leaf, own: jax.device_put(leaf) if own else leaf, *state)
         vars(self).update(fields)
@@ -32,7 +33,7 @@ class Portable(KeepsFloat64, Module):
         """Shows the type that Equinox gives to a bound method."""
 
 
-def _is_on_device(leaf: Any) -> bool:
+def _is_on_device(leaf: PyTree) -> bool:
     array = isinstance(leaf, jax.Array) and not is_traced(leaf)
     return array and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 

@@ -37,7 +37,7 @@ class NewerFormat(InputError):
     """A file names something that this version of jgp does not have."""
 
 
-def encode(value: Any, parts: dict[str, object]) -> object:
+def encode(value: object, parts: dict[str, object]) -> object:
     """A JSON value. What the user defined is added to `parts`, and only its name is stored."""
     if isinstance(value, np.generic):
         value = value.item()

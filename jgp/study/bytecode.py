@@ -40,7 +40,9 @@ class Use(NamedTuple):
 class _Step(NamedTuple):
     operation: str
     value: Any
-    start: Any  # in the source, which all steps of `a[i].b(c)` but `i` and `c` share with `a`
+    start: (
+        tuple[int | None, int | None] | None
+    )  # in the source, which all steps of `a[i].b(c)` but `i` and `c` share with `a`
 
 
 def instructions(code: types.CodeType) -> Iterator[dis.Instruction]:

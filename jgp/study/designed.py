@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, PyTree
 from numpy.random import Generator
 
 import jgp.design
@@ -61,7 +61,7 @@ class _Designed(Source):
             self.design = self._count_or_points(self.design, "design", least=2)
         self.test = self._count_or_points(self.test, "test", least=1)
 
-    def share(self, random: Generator) -> Any:
+    def share(self, random: Generator) -> PyTree:
         for_test, for_design = random.spawn(2)
         test = self.test
         if isinstance(test, int):
@@ -100,14 +100,14 @@ class _Designed(Source):
         )
 
     @property
-    def _cube(self) -> Any:
+    def _cube(self) -> Float[np.ndarray, "d 2"]:
         """The box in which designs are made: for described inputs, that of their probabilities."""
         return self.bounds if self.kinds is None else np.tile([0.0, 1.0], (len(self.kinds), 1))
 
     def _carried(self, x: Points) -> Points:
         return x if self.kinds is None else at_probabilities(self.kinds, x)
 
-    def _read(self, value: Any, name: str) -> Points:
+    def _read(self, value: object, name: str) -> Points:
         if self.kinds is None:
             return inside(value, name, self.bounds)
         return read_points(value, name, self.kinds, self.names, len(self.kinds))
@@ -135,7 +135,7 @@ class _Designed(Source):
             return self._read(self.design(seed_from(random)), "the design")
         return self.design
 
-    def _count_or_points(self, value: Any, name: str, least: int) -> int | Points:
+    def _count_or_points(self, value: object, name: str, least: int) -> int | Points:
         if isinstance(value, numbers.Number):
             return as_count(value, name, least)
         points = self._read(value, name)
@@ -187,11 +187,11 @@ class Simulations(_Designed):
     def name(self) -> str:
         return self._sized(name_of(self.function))
 
-    def share(self, random: Generator) -> Any:
+    def share(self, random: Generator) -> PyTree:
         base, test = super().share(random)
         return base, test, self._evaluate(test, "the test points")
 
-    def draw(self, shared: Any, random: Generator, repeat: int) -> Replicate:
+    def draw(self, shared: PyTree, random: Generator, repeat: int) -> Replicate:
         base, x_test, y_test = shared
         x = self._sites(base, random)
         return Replicate(x, self._evaluate(x, "the design"), x_test, y_test, self.bounds)
@@ -239,7 +239,7 @@ class SamplePaths(_Designed):
     def name(self) -> str:
         return self._sized(type(self.kernel).__name__)
 
-    def draw(self, shared: Any, random: Generator, repeat: int) -> Replicate:
+    def draw(self, shared: PyTree, random: Generator, repeat: int) -> Replicate:
         base, x_test = shared
         x, (low, high) = self._sites(base, random), self.bounds.T
         unit = (np.concatenate([x, x_test]) - low) / (high - low)

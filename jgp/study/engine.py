@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
+from jaxtyping import PyTree
 
 from jgp.emulator.presets import Preset
 from jgp.runtime.checks import KeyLike, as_count, as_key, as_probability
@@ -20,6 +21,9 @@ from jgp.study.sources import Integrals, Source
 from jgp.study.tasks import Feeder, Stream
 from jgp.study.workers import check_client, open_workers
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 @in_float64
 def run(
@@ -30,7 +34,7 @@ def run(
     ledger: str | os.PathLike | None = None,
     key: KeyLike = 0,
     level: float = 0.95,
-    client: Any = None,
+    client: "Client | None" = None,
     threads: int | None = None,
     retry: bool = False,
     progress: bool | None = None,
@@ -144,7 +148,7 @@ def load(ledger: str | os.PathLike) -> Results:
     return Results(record.rows[cell] for cell in sorted(record.rows))
 
 
-def _by_name(given: Any, kind: str, convert: Callable[[Any], Any]) -> dict[str, Any]:
+def _by_name(given: PyTree, kind: str, convert: Callable[[object], PyTree]) -> dict[str, PyTree]:
     if isinstance(given, Mapping):
         pairs = [(str(name), convert(part)) for name, part in given.items()]
     else:
@@ -158,7 +162,7 @@ def _by_name(given: Any, kind: str, convert: Callable[[Any], Any]) -> dict[str, 
     return dict(pairs)
 
 
-def _as_source(source: Any) -> Source:
+def _as_source(source: object) -> Source:
     if not isinstance(source, Source):
         raise InputError(
             f"A source is one such as jgp.study.Simulations(function, 80), not {source!r}."

@@ -11,7 +11,7 @@ import os
 import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import jgp
 from jgp.runtime.errors import InputError, warn
@@ -188,7 +188,7 @@ def _encode(row: Row) -> Row:
 
 
 def _decode(record: Row) -> Row:
-    def restored(name: str, value: Any) -> Any:
+    def restored(name: str, value: object) -> object:
         if not isinstance(value, str):
             return value
         return sys.intern(value) if name in TEXT else float(value)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from jgp.emulator.defaults import StatedLimits, as_limits
 from jgp.emulator.fitting import thresholds
@@ -40,7 +41,7 @@ class Trial(NamedTuple):
 
     repeat: int
     key: int
-    drawn: Any
+    drawn: PyTree
     kinds: Kinds | None = None
     allow_failed: bool = False
     gradients: Points | None = None
@@ -161,7 +162,7 @@ class Fit(Method):
 class Predictor(Method):
     """Any Python function from (x, y, x_test) to means, or to normal means and deviations."""
 
-    function: Callable[..., Any]
+    function: Callable[..., ArrayLike | tuple[ArrayLike, ArrayLike]]
 
     def __post_init__(self) -> None:
         self.name = name_of(self.function)
@@ -194,7 +195,7 @@ class Integrate(Method):
         method: str | rounds.Method | Callable[..., Any] = "auto",
         *,
         record: Callable[[Any], dict[str, Any]] | None = None,
-        **options: Any,
+        **options: object,
     ) -> None:
         self.name = method if isinstance(method, str) else name_of(method)
         chosen = METHODS.get(method) if isinstance(method, str) else method
@@ -248,7 +249,7 @@ class Integrate(Method):
     def _row(self, trial: Trial, level: float, run: Integrator | None, start: float) -> Row:
         key, problem, sizes = trial.key, trial.drawn, []
 
-        def counted(x: Any) -> Any:
+        def counted(x: np.ndarray) -> ArrayLike:
             sizes.append(len(x))
             return problem.function(x)
 
@@ -312,7 +313,7 @@ def _fitted_row(
     seconds: float,
     forecast: Forecast,
     diagnostics: Diagnostics,
-    recorded: dict[str, Any],
+    recorded: dict[str, ArrayLike],
 ) -> Row:
     advice = " ".join(diagnostics.advice())
     forecast = member(forecast, slice(len(replicate.y_test)))
@@ -337,7 +338,9 @@ def _predicted_row(replicate: Replicate, forecast: Forecast, level: float) -> Ro
     return _OK | _columns({"inputs": inputs, "runs": runs} | scores)
 
 
-def _as_forecast(answer: Any, truth: np.ndarray, level: float) -> Forecast:
+def _as_forecast(
+    answer: ArrayLike | tuple[ArrayLike, ArrayLike], truth: np.ndarray, level: float
+) -> Forecast:
     if not isinstance(answer, tuple):
         return Forecast(as_outputs(answer, len(truth), "The method's answer"))
     if len(answer) != 2:
@@ -354,7 +357,7 @@ def _as_record(record: object) -> Any:
     return record
 
 
-def _columns(values: dict[str, Any]) -> Row:
+def _columns(values: dict[str, ArrayLike]) -> Row:
     """Plain Python numbers, with a column for each entry of an array."""
     row = {}
     for name, value in values.items():
@@ -366,7 +369,7 @@ def _columns(values: dict[str, Any]) -> Row:
     return row
 
 
-def _with_recorded(row: Row, recorded: dict[str, Any]) -> Row:
+def _with_recorded(row: Row, recorded: dict[str, ArrayLike]) -> Row:
     columns = _columns(dict(recorded))
     if taken := sorted(columns.keys() & {"source", "method", "repeat", "define", *row}):
         raise InputError(f"record gives the columns {taken}, which the study has. Rename them.")

@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 from numpy.random import Generator
 
 from jgp.inputs.description import read_points
@@ -18,8 +19,8 @@ from jgp.study.sources import Replicate, Source, as_outputs, inside
 class _Recorded(Source):
     """A source that divides given runs."""
 
-    x: Any
-    y: Any
+    x: ArrayLike
+    y: ArrayLike
 
     def _check_runs(self, others: Any = None) -> Any:
         """Check the runs and the bounds, whose default is the range of these runs and `others`."""

@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, PyTree
 from numpy.random import Generator
 
 from jgp.inputs.description import Kinds
@@ -113,7 +113,7 @@ class Noisy(Source):
         former.source = self.source._formerly()
         return former
 
-    def draw(self, shared: Any, random: Generator, repeat: int) -> Replicate:
+    def draw(self, shared: PyTree, random: Generator, repeat: int) -> Replicate:
         def add_noise(y: Values) -> Values:
             uniform = random.uniform(0, self.uniform, len(y))
             return y + uniform + random.normal(0, self.normal, len(y))
@@ -181,7 +181,7 @@ def bounds_of(function: Any, bounds: Any) -> Any:
     return as_bounds(function.bounds if bounds is None else bounds)
 
 
-def inside(values: object, name: str, bounds: Any) -> Points:
+def inside(values: object, name: str, bounds: Float[np.ndarray, "d 2"]) -> Points:
     points, (low, high) = as_points(values, name, len(bounds)), bounds.T
     beyond = np.abs(points - (low + high) / 2) > (high - low) * (0.5 + 1e-9)
     for row, column in np.argwhere(beyond)[:1]:

@@ -6,11 +6,10 @@ import functools
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jgp.emulator.defaults import tailored
 from jgp.emulator.emulator import Emulator
@@ -28,7 +27,7 @@ from jgp.study.metrics import Forecast
 from jgp.study.sources import Replicate
 from jgp.study.workers import Hardware
 
-Record = Callable[[Emulator], dict[str, Any]]
+Record = Callable[[Emulator], dict[str, ArrayLike]]
 
 _accelerator = threading.Lock()  # one batch at a time keeps to the memory budget
 
@@ -51,8 +50,8 @@ class Step:
         self,
         replicate: Replicate,
         key: PRNGKeyArray,
-        level: Any,
-        padding: Any = None,
+        level: float,
+        padding: int | None = None,
         gradients: Float[Array, "n d"] | None = None,
     ) -> tuple:
         """The runs from row `padding` on are there only to fill the shape."""

@@ -3,14 +3,17 @@
 import csv
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Self
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from jgp.runtime.cells import as_cell
 from jgp.runtime.errors import InputError
 from jgp.runtime.files import naming_errors
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 Row = dict[str, Any]
 
@@ -23,7 +26,7 @@ class Table:
     A value that a row lacks is NaN.
     """
 
-    def __init__(self, rows: Iterable[Mapping[str, Any]]) -> None:
+    def __init__(self, rows: Iterable[Mapping[str, object]]) -> None:
         self._rows = list(rows)
         self.columns = tuple({name: None for row in self._rows for name in row})
 
@@ -47,12 +50,12 @@ class Table:
 
     def groups(self, name: str) -> dict[Any, Self]:
         """The rows for each value of a column, in order of first appearance."""
-        members: dict[Any, list[int]] = {}
+        members: dict[Hashable, list[int]] = {}
         for index, value in enumerate(self[name].tolist()):
             members.setdefault(value, []).append(index)
         return {value: self._subset(indices) for value, indices in members.items()}
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "DataFrame":
         import pandas
 
         return pandas.DataFrame(list(self), columns=self.columns)

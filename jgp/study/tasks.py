@@ -10,10 +10,11 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jgp.runtime.batching import batch_memory, memory_budget, within_memory
 from jgp.runtime.cores import as_worker
@@ -95,9 +96,9 @@ def score(
 class Task(NamedTuple):
     """A call for a worker, what makes rows of its outcome, and the tasks that it splits into."""
 
-    function: Callable[..., Any]
+    function: Callable[..., object]
     arguments: tuple
-    finish: Callable[[Any], list[Row]]
+    finish: Callable[[PyTree], list[Row]]
     parts: tuple["Task", ...] = ()
     alone: bool = False
 

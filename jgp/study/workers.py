@@ -7,7 +7,7 @@ import pickle
 import weakref
 from collections.abc import Callable, Hashable, Iterator, MutableMapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 
@@ -15,6 +15,9 @@ from jgp.runtime.batching import batch_memory, memory_budget
 from jgp.runtime.checks import as_count
 from jgp.runtime.cores import cores, one_blas_thread
 from jgp.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 T = TypeVar("T")
 
@@ -76,7 +79,7 @@ class _Cluster(Executor):
 
 
 @contextlib.contextmanager
-def open_workers(client: Any, threads: int | None) -> Iterator[Workers]:
+def open_workers(client: "Client | None", threads: int | None) -> Iterator[Workers]:
     """On leaving, tasks that have not begun are cancelled."""
     with contextlib.ExitStack() as stack:
         if client is None:
@@ -110,7 +113,7 @@ def _use_device(device: jax.Device | None) -> None:
     jax.default_device(device).__enter__()
 
 
-def check_client(client: Any, threads: int | None) -> None:
+def check_client(client: "Client | None", threads: int | None) -> None:
     if client is not None and not hasattr(client, "get_executor"):
         raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
     if client is not None and threads is not None:

@@ -4,12 +4,15 @@ import io
 import sys
 import zipfile
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import chardet
 
 from jgp.runtime.cells import is_number
 from jgp.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
 
 MOST_BYTES = 256 * 2**20
 MOST_CELLS = 16_000_000
@@ -129,7 +132,7 @@ def workbook_rows(content: bytes, source: str, sheet: str | None, mark: str) -> 
     return next(iter(found.values()), [])
 
 
-def _wanted_sheets(pages: list[Any], source: str, sheet: str | None) -> list[Any]:
+def _wanted_sheets(pages: list["Worksheet"], source: str, sheet: str | None) -> list["Worksheet"]:
     if sheet is None:
         return [page for page in pages if page.sheet_state == "visible"]
     named = [page for page in pages if page.title.strip().casefold() == sheet.strip().casefold()]
@@ -139,7 +142,7 @@ def _wanted_sheets(pages: list[Any], source: str, sheet: str | None) -> list[Any
     return named
 
 
-def _sheet_rows(page: Any, source: str, mark: str) -> list[Row]:
+def _sheet_rows(page: "Worksheet", source: str, mark: str) -> list[Row]:
     def spell(value: object) -> str:
         if isinstance(value, float):
             return repr(value).replace(".", mark)

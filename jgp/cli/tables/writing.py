@@ -5,14 +5,14 @@ import math
 import numbers
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, TextIO
+from typing import TextIO
 
 from jgp.cli.tables.table import Table
 from jgp.runtime.cells import as_cell, guard, is_missing, parse
 from jgp.runtime.errors import InputError
 
 
-def write_table(columns: Mapping[str, Iterable[Any]], stream: TextIO) -> None:
+def write_table(columns: Mapping[str, Iterable[object]], stream: TextIO) -> None:
     """Write columns of numbers or text, with the fewest digits that give each float back."""
     cells = [list(map(_spell, column)) for column in columns.values()]
     lengths = dict(zip(columns, map(len, cells), strict=True))
