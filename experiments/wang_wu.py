@@ -12,6 +12,7 @@ from jgp import design, kernels, priors, problems, study
 from jgp.inference import MCMC, LogWalk, NuggetIfSingular
 
 NOISES = 0.0, 0.2, 0.5, 1.0
+AUTO_REPEATS = 25  # The default is not in the paper, and costs the most.
 METHANE_BOUND = 6.0  # The printed θ reach 5.87, where the stated bound is 2.345.
 
 
@@ -55,12 +56,11 @@ def three_methods(capacity: int, bound: float | None = None) -> dict[str, study.
 
 
 def compare(
-    paper: Paper, name: str, sources: dict, capacity: int, bound: float | None = None
+    paper: Paper, name: str, sources: dict, repeats: int, capacity: int, bound: float | None = None
 ) -> study.Results:
-    results = paper.run(name, sources, three_methods(capacity, bound), 100)
+    results = paper.run(name, sources, three_methods(capacity, bound), repeats)
     paper.table(f"{name}-differences", results.differences("mse").where(method=["CS", "BCS"]))
-    auto = fit("auto", capacity, inference=SHORT_CHAINS)
-    results = paper.with_auto(results, name, sources, auto, 10)
+    results = paper.with_auto(results, name, sources, "auto", AUTO_REPEATS)
     paper.table(name, results.mean_table("mse"))
     return results
 
@@ -74,17 +74,17 @@ def examples(paper: Paper) -> None:
     cubes = {"Table 4.3": np.column_stack(list(problems.table("morris_maximin10").values()))}
     cubes |= {f"{n}LH": functools.partial(maximin, n) for n in (10, 20, 50)}
     cases = {
-        "example-1": (scaled(problems.currin, 1.180, 13.799), grids, 100, 36),
-        "example-2": (scaled(problems.wang_wu, 0.150, 3.074), lines, 100, 30),
-        "example-3": (scaled(problems.borehole, 7.820, 309.576), cubes, 500, 50),
+        "example-1": (scaled(problems.currin, 1.180, 13.799), grids, 100, 500, 36),
+        "example-2": (scaled(problems.wang_wu, 0.150, 3.074), lines, 100, 500, 30),
+        "example-3": (scaled(problems.borehole, 7.820, 309.576), cubes, 500, 1000, 50),
     }
-    for name, (function, designs, test, capacity) in paper.some(cases).items():
+    for name, (function, designs, test, repeats, capacity) in paper.some(cases).items():
         sources = {
             f"{label}, u = {noise:g}": study.Noisy(Redrawn(function, x, test), uniform=noise)
             for label, x in designs.items()
             for noise in NOISES
         }
-        compare(paper, name, sources, capacity)
+        compare(paper, name, sources, repeats, capacity)
 
 
 def methane(paper: Paper) -> None:
@@ -92,7 +92,7 @@ def methane(paper: Paper) -> None:
     x, y = problems.runs("methane")
     sizes = (50, 40), (50, 30), (40, 30), (40, 25), (30, 25), (30, 20)
     sources = {f"D{n}, {train}": study.Splits(x[:n], y[:n], train) for n, train in sizes}
-    results = compare(paper, "methane", paper.some(sources, 2), 50, METHANE_BOUND)
+    results = compare(paper, "methane", paper.some(sources, 2), 100, 50, METHANE_BOUND)
     with paper.figure("methane", 1, 2) as axes:
         for ax, source in zip(axes, sources, strict=False):
             ax.loglog(*(results.where(source=source, method=m)["mse"] for m in ("GC", "BCS")), ".")

@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 from jgp.analysis import sensitivity
 from jgp.analysis.anova import Anova, covariances, lines_of
 from jgp.analysis.sensitivity import Estimate, Sensitivity, estimate
-from jgp.analysis.validation import LEAST_JUDGED, Validation, compare
+from jgp.analysis.validation import APART, FAR, LEAST_JUDGED, Validation, compare, outlying
 from jgp.inference.diagnostics import MOST_SUSPECTS, Findings
 from jgp.inputs.description import Kinds
 from jgp.model.basis import Scales
@@ -32,9 +32,9 @@ Result = TypeVar("Result")
 
 MOST_POOLED = 1024  # outputs, at even steps, that stand for the whole in a validation
 MOST_PATTERNS = 32
-# A suspect run's error is this many times a large usual one, the spread, and what was expected.
-APART, MATERIAL, OUTLYING = 3.0, 0.5, 4.0
-WILD = 20.0  # times as far from an output's median as its other runs
+# A wild value lies this many times as far from its output's median as the other runs, and its
+# error passes this share of the spread.
+WILD, MATERIAL = 20.0, 0.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -103,11 +103,9 @@ class JointValidation(_ByOutput[Validation]):
         """The outputs of one run err together, so coverage is counted in runs."""
         observed, location, scale = self._pooled
         errors = np.linalg.norm(observed - location, axis=1)
-        least = max(
-            APART * np.quantile(errors, 0.85), MATERIAL * np.linalg.norm(observed, axis=1).mean()
-        )
-        outlying = errors > OUTLYING * np.linalg.norm(scale, axis=1)
-        suspects = self.rows[(errors > least) & outlying | self._wild.any(axis=1)][:MOST_SUSPECTS]
+        scores = errors / np.maximum(np.linalg.norm(scale, axis=1), 1e-100)
+        far = outlying(errors, scores, np.linalg.norm(observed, axis=1).mean())
+        suspects = self.rows[far | self._wild.any(axis=1)][:MOST_SUSPECTS]
         counts = round(self.coverage * len(errors)), len(errors)
         return Findings(self.normalised_rmse * (len(errors) >= 5), self.level, *counts, suspects)
 
@@ -147,7 +145,7 @@ class JointValidation(_ByOutput[Validation]):
         gross = gaps > WILD * np.maximum(rest, np.minimum(beside, rest.max()))
         over_spread = self._scales._replace(centre=0 * self._scales.centre).standardise
         errors = np.abs(over_spread(observed - self.prediction.location))
-        least = np.maximum(MATERIAL, OUTLYING * over_spread(self.prediction.scale))
+        least = np.maximum(MATERIAL, FAR * over_spread(self.prediction.scale))
         unlike = errors > APART * np.maximum(*_surroundings(errors, APART))
         return (gross & (rest > 0)) | (unlike & (errors > least))
 

@@ -26,9 +26,19 @@ from jgp.runtime.precision import on_host
 Vector = Float[np.ndarray, " m"]
 
 MOST_JOINT = 500  # held-out runs in the joint diagnostics, whose time grows as the cube
-FAR = 4.5  # the normal score of a held-out run that disagrees
+FAR, APART = 4.5, 3.0  # a suspect's error, in standard deviations, and over a large usual one
 SLIGHT = 0.01  # of the spread of y: an error that is no cause for concern
 LEAST_JUDGED = 5  # Fewer held-out runs may all lie near the mean by chance.
+
+
+def outlying(errors: Vector, scores: Vector, spread: float) -> np.ndarray:
+    """Which runs disagree with the rest, by the sizes of their errors, plain and standardised.
+
+    Where many do, it is the intervals that fail.
+    """
+    least = max(APART * np.quantile(errors, 0.85), MATERIAL * spread)
+    far = (scores > FAR) & (errors > least)
+    return far & (far.sum() <= MOST_SUSPECTS)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -170,11 +180,10 @@ class Validation:
         """Those of the fit's own check, or else those of these predictions alone."""
         if self.findings is not None:
             return self.findings
-        far = (np.abs(self.normal_scores) > FAR) & (np.abs(self.errors) > MATERIAL * self.baseline)
+        far = outlying(np.abs(self.errors), np.abs(self.normal_scores), self.baseline)
         count = len(self.observed)
-        few = far.sum() <= min(MOST_SUSPECTS, count / 8)  # With more, the intervals fail.
         error = self.normalised_rmse if count >= LEAST_JUDGED else 0.0
-        return Findings(error, self.level, self.covered.sum(), count, self.rows[far & few])
+        return Findings(error, self.level, self.covered.sum(), count, self.rows[far])
 
     @property
     def _exact(self) -> np.ndarray:

@@ -11,7 +11,7 @@ from scipy.special import chdtrc, ndtr
 
 from jgp.calibration import modes
 from jgp.calibration.measurements import as_measurements
-from jgp.calibration.problem import Problem, pose
+from jgp.calibration.problem import Problem, prepare
 from jgp.calibration.result import Calibration, Peak
 from jgp.calibration.target import SCORES, Target
 from jgp.emulator.emulator import Emulator
@@ -96,8 +96,10 @@ def calibrate(
     quantiles = at_probabilities(priors, np.tile(ndtr(SCORES)[:, None], len(priors))).T
     problem = Problem(measured, quantiles, *map(bool, (unknown_noise, discrepancy, include_nugget)))
     with showing(progress), batch_memory(memory_budget() or BATCH_BYTES):
-        posed = pose(emulator, problem, Term("and", region._terms) if region.conditions else None)
-        target, key = posed.target, as_key(key)
+        prepared = prepare(
+            emulator, problem, Term("and", region._terms) if region.conditions else None
+        )
+        target, key = prepared.target, as_key(key)
         tops = modes.find_peaks(target, key, progress)
         misfit, count = _describe(target, tops[np.zeros(256, int)])[2][0], len(measured.value)
         if (ratio := np.sqrt(misfit / count)) > NOISIER and chdtrc(count, misfit) < UNLIKELY:
@@ -148,7 +150,7 @@ def calibrate(
         concerns,
         emulator,
         problem,
-        jax.device_get(posed),
+        jax.device_get(prepared),
         positions,
     )
 

@@ -26,7 +26,7 @@ MOST_VALUES, KEPT_VALUES = 1024, 64
 WAVES = 48  # cosines along the outputs, in the discrepancy of a curve
 
 
-class Posed(NamedTuple):
+class Prepared(NamedTuple):
     """With the discrepancy's features: for each output in its units, and for each value."""
 
     target: Target
@@ -75,7 +75,7 @@ class Problem(NamedTuple):
     include_nugget: bool
 
 
-def pose(emulator: Any, problem: Problem, conditions: Term | None = None) -> Posed:
+def prepare(emulator: Any, problem: Problem, conditions: Term | None = None) -> Prepared:
     measured, quantiles, unknown_noise, discrepancy, include_nugget = problem
     members = getattr(emulator, "members", (emulator,))
     is_joint = isinstance(emulator, JointEmulator)
@@ -125,7 +125,7 @@ def pose(emulator: Any, problem: Problem, conditions: Term | None = None) -> Pos
         failures=tuple(map(_thinned, failures.values())),
         conditions=conditions,
     )
-    return Posed(jax.device_put(target), features, linear.features)
+    return Prepared(jax.device_put(target), features, linear.features)
 
 
 def unit_settings(first: Emulator, settings: Float[np.ndarray, "S d"]) -> Float[np.ndarray, "S d"]:

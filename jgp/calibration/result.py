@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.linalg import solve_triangular
 
 from jgp.calibration.measurements import Measurements, as_settings
-from jgp.calibration.problem import Posed, Problem, pose, unit_settings
+from jgp.calibration.problem import Prepared, Problem, prepare, unit_settings
 from jgp.calibration.target import Target
 from jgp.emulator import saving
 from jgp.emulator.export import from_groups
@@ -92,7 +92,7 @@ class Calibration:
     concerns: tuple[str, ...]
     _emulator: "Emulator | Several"
     _problem: Problem
-    _posed: Posed
+    _prepared: Prepared
     _positions: Float[np.ndarray, "n p"]
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
@@ -115,7 +115,10 @@ class Calibration:
         They include the emulator's error and any learned discrepancy, but no measurement noise.
         With `discrepancy=False` they are the simulator's own.
         """
-        target, first = self._posed.target, getattr(self._emulator, "members", [self._emulator])[0]
+        target, first = (
+            self._prepared.target,
+            getattr(self._emulator, "members", [self._emulator])[0],
+        )
         unknown, count = np.asarray(target.placing).any(axis=0), as_count(count, "count", 2)
         own = np.where(unknown, np.nan, np.asarray(target.settings))
         points = own if settings is None else as_settings(first, settings)
@@ -147,7 +150,7 @@ class Calibration:
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, whole or not at all, for `jgp.load`. It holds the emulator too."""
         record = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        del record["_emulator"], record["_posed"]
+        del record["_emulator"], record["_prepared"]
         record["draws"] = [(name, own.tolist()) for name, own in self.draws.items()]
         record["modes"] = [(share, list(at.items())) for share, at in self.modes]
         members = getattr(self._emulator, "members", [self._emulator])
@@ -162,7 +165,7 @@ class Calibration:
             "modes": tuple(Peak(share, dict(at)) for share, at in record["modes"]),
             "_emulator": emulator,
             "_problem": problem,
-            "_posed": jax.device_get(pose(emulator, problem)),
+            "_prepared": jax.device_get(prepare(emulator, problem)),
         }
         return cls(**record | parts)
 
@@ -174,17 +177,19 @@ class Calibration:
         self, position: np.ndarray, new: np.ndarray, old: np.ndarray, random: np.random.Generator
     ) -> np.ndarray:
         """A draw at each new setting, given the measurements."""
-        residuals, lower, (_, size, reach) = jax.device_get(_parts(self._posed.target, position))
+        residuals, lower, (_, size, reach) = jax.device_get(_parts(self._prepared.target, position))
         whitened, drawn = solve_triangular(lower, residuals, lower=True), []
-        noise = random.normal(size=len(self._posed.features))  # one for all, so curves are smooth
+        noise = random.normal(
+            size=len(self._prepared.features)
+        )  # one for all, so curves are smooth
         for place in new:
             near = size * np.exp(-np.sum((old - place) ** 2, axis=1) / (2 * reach**2))
             explained = solve_triangular(
-                lower, (near * self._posed.measured_features).T, lower=True
+                lower, (near * self._prepared.measured_features).T, lower=True
             )
             variances, axes = np.linalg.eigh(np.eye(len(noise)) - explained.T @ explained)
             drawn.append(whitened @ explained + axes * variances.clip(0) ** 0.5 @ axes.T @ noise)
-        return size * np.array(drawn) @ self._posed.features
+        return size * np.array(drawn) @ self._prepared.features
 
     def __repr__(self) -> str:
         return self.summary()

@@ -35,7 +35,7 @@ _FAILURES = Model(
 )
 
 
-def tailored(model: Model, kinds: Kinds | None, limits: Limits | None = None) -> Model:
+def adapted(model: Model, kinds: Kinds | None, limits: Limits | None = None) -> Model:
     """With a factor for any categories, and a transform that can be cut off at any limits."""
     model = with_categories(model, kinds)
     output, two_sided = model.output, limits is not None and np.isfinite(limits).all()
@@ -127,7 +127,7 @@ def failure_problem(origin: Origin, options: Options) -> tuple[Origin, Options]:
         Category(kind.levels) if isinstance(kind, Fidelity) else kind for kind in options.kinds
     )
     model, inference = (
-        tailored(_FAILURES, kinds),
+        adapted(_FAILURES, kinds),
         BySize(512, Mode(4, tolerance=1e-3), Vecchia()),
     )
     own = Options(None, inference, 8, options.capacity, options.input_names, None, kinds)

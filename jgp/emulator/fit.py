@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jgp.emulator.box import as_groups
 from jgp.emulator.decomposing import Outputs
-from jgp.emulator.defaults import StatedLimits, as_limits, tailored, with_noise
+from jgp.emulator.defaults import StatedLimits, adapted, as_limits, with_noise
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fitted import Fitted, Options, Origin
 from jgp.emulator.fitting import as_noise, infer, infer_several, reported, split_outputs
@@ -105,7 +105,7 @@ def fit(
     if joint:
         if starts is not None:
             raise InputError("starts belong to one output's parameters, and cannot go with joint.")
-        origin = dataclasses.replace(origin, model=tailored(origin.model, options.kinds))
+        origin = dataclasses.replace(origin, model=adapted(origin.model, options.kinds))
         return fit_jointly(
             origin, options, _together(outputs, len(origin.x), limits), as_key(key), progress
         )
@@ -261,7 +261,7 @@ def _apart(
         values = as_runs(shared.x, columns[index][0], options.input_names, options.allow_failed)[1]
         origin = dataclasses.replace(
             shared,
-            model=tailored(shared.model, options.kinds, own),
+            model=adapted(shared.model, options.kinds, own),
             y=values,
             noise_variance=columns[index][1],
             gradients=None if gradients is None else gradients[:, index],

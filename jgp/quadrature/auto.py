@@ -36,7 +36,7 @@ class Auto(Method):
 
     def memory(self, inputs: int) -> dict[str, Array]:
         return choice.memory(inputs) | {
-            "surprise": jnp.full((), 2.0, float),
+            "surprise": jnp.full((), 2.0, float),  # the variance's inflation, by its saved name
             "probes": jnp.full((seams.PROBES, inputs), jnp.nan, float),
         }
 
@@ -136,17 +136,17 @@ def _revision(
     is an honest test of the last error bar, so a region's variance is scaled by its record.
     """
     shares = jnp.where(split, jnp.array([0.0, cut, 1 - cut]), np.array([1.0, 0.0, 0.0]))
-    surprise, hidden = before.memory["surprise"], fits.seams
+    inflation, hidden = before.memory["surprise"], fits.seams
     score = (shares @ fits.mean - before.mean) / before.error
-    score = jnp.minimum(score**2 * jnp.maximum(surprise, 1), 50)
+    score = jnp.minimum(score**2 * jnp.maximum(inflation, 1), 50)
     # A split for lack of room brings no new points, so the change is the parts' own error.
-    score = jnp.where(tested & (before.error > 0), score, surprise)
-    surprise = (surprise + score) / 2
-    variances = jnp.maximum(surprise, 1) * fits.variance
+    score = jnp.where(tested & (before.error > 0), score, inflation)
+    inflation = (inflation + score) / 2
+    variances = jnp.maximum(inflation, 1) * fits.variance
     errors = jnp.sqrt(variances + hidden.stakes[..., 0] ** 2)
     needed = hidden.stakes > errors[..., None] / 5
     memory = fits.memory | {
-        "surprise": jnp.broadcast_to(surprise, errors.shape),
+        "surprise": jnp.broadcast_to(inflation, errors.shape),
         "probes": jnp.where(needed[..., None], hidden.probes, jnp.nan),
     }
     whole, lower, upper = (member(Estimate(fits.mean, errors, memory), part) for part in range(3))

@@ -210,18 +210,18 @@ def fit(data: Data, start: Position) -> Fit:
     nodes = focus.place(sobol(jax.random.key(0), jnp.arange(PAIRED), inputs, PAIRED))
     covariance, weights, bend = surface.spread(*nodes)
 
-    precision = surface.fitted.precision_diagonal()
-    others = surface.process.regression().response - surface.weights / precision
+    errors, precision, _ = surface.fitted.left_out(len(data.y))
+    others = surface.process.regression().response - errors
     missed = jnp.mean((surface.process.inverse(others) - data.y) ** 2, where=data.own)
     slopes, _ = surface.linearised(others, surface.variance / precision)
     expected = jnp.mean(slopes**2 * surface.variance / precision, where=data.own)
     # The fit must hold where the integrand is large, and the metric was fitted to the same points.
-    flattery = (count / (count - freedom(inputs))) ** 2
+    optimism = (count / (count - freedom(inputs))) ** 2
     variance = jnp.abs(weights @ covariance @ weights) * jnp.fmax(1.0, missed / expected)
     return Fit(
         data.extreme * mean,
-        data.extreme**2 * (flattery * variance + bend**2 + node_variance),
-        data.extreme**2 * flattery * missed,
+        data.extreme**2 * (optimism * variance + bend**2 + node_variance),
+        data.extreme**2 * optimism * missed,
         mode,
         focus,
     )

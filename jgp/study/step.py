@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jgp.emulator.defaults import tailored
+from jgp.emulator.defaults import adapted
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fitted import Options, Origin
 from jgp.emulator.fitting import as_noise, infer, lanes
@@ -56,7 +56,7 @@ class Step:
     ) -> tuple:
         """The runs from row `padding` on are there only to fill the shape."""
         x, y, x_test, y_test, bounds = map(library_for(replicate).asarray, replicate)
-        model = tailored(self.model, self.kinds, self.limits)
+        model = adapted(self.model, self.kinds, self.limits)
         origin = Origin(
             model,
             x,
