@@ -24,34 +24,27 @@ plugins:
 exclude_docs: draw.py
 nav:
   - index.md
-  - Tutorials:
-      - tutorials/first-emulator.md
-      - tutorials/command-line.md
-      - tutorials/failure.md
-      - tutorials/integral.md
-      - tutorials/study.md
-      - tutorials/jax.md
-      - tutorials/curves.md
-  - Guide:
+  - Questions:
       - design.md
-      - emulation.md
-      - decisions.md
-      - surrogate.md
-      - inputs.md
-      - fidelity.md
-      - many-runs.md
-      - curves.md
-      - calibration.md
       - validation.md
+      - sensitivity.md
+      - failure.md
+      - optimum.md
       - integration.md
+      - calibration.md
       - studies.md
-      - jax.md
-      - saving.md
+  - Your simulator:
+      - inputs.md
+      - curves.md
+      - fidelity.md
+  - Ways to use it:
       - command-line.md
       - tables.md
-      - default-model.md
-      - models.md
-      - troubleshooting.md
+      - saving.md
+      - surrogate.md
+      - jax.md
+  - default-model.md
+  - models.md
   - benchmarks.md
   - Papers:
       - papers/index.md

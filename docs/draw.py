@@ -10,13 +10,19 @@ import tempfile
 from pathlib import Path
 
 import matplotlib
+from matplotlib import pyplot
 
 FOLDER = Path(__file__).resolve().parent
 
 matplotlib.use("agg")
 matplotlib.rcParams.update({"figure.figsize": (6.4, 3.6), "savefig.dpi": 90})
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-for page in sys.argv[1:] or [*sorted(FOLDER.glob("tutorials/*.md")), FOLDER / "fidelity.md"]:
+drawn = [
+    page
+    for page in sorted(FOLDER.glob("*.md"))
+    if re.search("savefig|--report", page.read_text("utf-8"))
+]
+for page in sys.argv[1:] or drawn:
     page = Path(page).resolve()
     text, variables = page.read_text("utf-8"), {}
     with tempfile.TemporaryDirectory() as work, contextlib.chdir(work):
@@ -25,5 +31,6 @@ for page in sys.argv[1:] or [*sorted(FOLDER.glob("tutorials/*.md")), FOLDER / "f
                 subprocess.run(["sh", "-ec", block], check=True)
             else:
                 exec(block, variables)
+        pyplot.close("all")
         for picture in Path().glob("*.png"):
             shutil.copy(picture, page.parent / "figures")

@@ -6,6 +6,7 @@ import types
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -22,15 +23,15 @@ def blocks(page):
 @pytest.mark.filterwarnings("ignore:.*(have not mixed|diverged):jgp.JgpWarning")
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "agg")
+    pyplot.switch_backend("agg")
     module = types.ModuleType("example")
     monkeypatch.setitem(sys.modules, "example", module)
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), vars(module))
-    if page.parent.name == "tutorials" or page.stem == "fidelity":  # as `docs/draw.py` keeps them
+    pyplot.close("all")
+    if page.name != "README.md":  # as `docs/draw.py` keeps them
         shown = set(re.findall(r"figures/(.*?)\)", page.read_text("utf-8")))
         assert {path.name for path in tmp_path.glob("*.png")} == shown
-        sys.modules["matplotlib.pyplot"].close("all")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -1,4 +1,4 @@
-"""The tutorial's commands, run from a wheel that is installed outside the checkout."""
+"""The manual's commands, run from a wheel that is installed outside the checkout."""
 
 import csv
 import importlib.util
@@ -40,7 +40,7 @@ def install(folder):
 
 @pytest.mark.skipif(os.name != "posix" or not shutil.which("sh"), reason="It needs a POSIX shell.")
 @pytest.mark.slow
-def test_the_tutorial_from_the_wheel(tmp_path):
+def test_the_commands_from_the_wheel(tmp_path):
     programs, work = install(tmp_path), tmp_path / "work"
     work.mkdir()
     variables = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
@@ -50,7 +50,7 @@ def test_the_tutorial_from_the_wheel(tmp_path):
     assert str(programs.parent) in call("python", "-c", "import jgp; print(jgp)", **settings)
 
     blocks = re.findall(
-        r"```sh\n(.*?)```", (ROOT / "docs/tutorials/command-line.md").read_text("utf-8"), re.S
+        r"```sh\n(.*?)```", (ROOT / "docs/command-line.md").read_text("utf-8"), re.S
     )
     printed = call("sh", "-ec", "".join(blocks), **settings)
 
