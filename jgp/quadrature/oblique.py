@@ -117,9 +117,6 @@ class _Process(NamedTuple):
         ridges = sum(shares[6] / (1 + gap**2) + shares[7] / (1 + gap) for gap in gaps) / len(gaps)
         return shares[0] * trend + shares[1] * smooth + rough + ridges
 
-    def prior_variance(self, x: Points) -> Float[Array, " m"]:
-        return jax.vmap(lambda point: self.kernel(point[None], point[None])[0, 0])(x)
-
     def regression(self) -> Regression:
         """Far down the tails, which add nothing to the integral, the fit may be loose."""
         x, y, used, _, one_sign, _, logs = self.data
