@@ -1,4 +1,8 @@
-"""Joint fits: on curves, on a large field, and on the heavy-ion runs, which are then calibrated."""
+"""Joint fits: on curves, on a large field, and on the heavy-ion runs, which are then calibrated.
+
+Those runs are from the examples of github.com/bandframework/surmise. `runs.csv` has `set`, the
+inputs and the outputs, and `measured.csv` has `output`, `value` and `std`.
+"""
 
 import argparse
 import resource

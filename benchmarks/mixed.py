@@ -1,4 +1,4 @@
-"""Categories and uneven noise, each beside its peers."""
+"""Categories and uneven noise, each beside its peers. `published.py` describes the real runs."""
 
 import argparse
 import warnings

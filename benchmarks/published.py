@@ -1,6 +1,14 @@
 """The default beside the best of 29 emulators, in Rumsey, Gibson, Francom and Morris's comparison.
 
-docs/benchmarks.md says where the runs and the published scores come from.
+The published scores were read to about 10% from Figure SM4 in github.com/knrumsey/duqling_results.
+They are for the function without noise, and stop at 0.001 of its standard deviation, as ours do.
+
+The functions' values come from github.com/reidmorris/duqling_py. The folder has a file NAME.npz for
+each, with its standard deviation `sigma`, and arrays such as `clean-1000-x`, `clean-1000-y`,
+`test-x` and `test-y`. The inputs lie in the unit cube.
+
+`pbx9501.csv` has the columns `jacket`, six inputs, and `v1` to `v5`. Its runs are of a cylinder
+test, from github.com/knrumsey/PBX9501 (Rumsey and others, LA-UR-23-33239).
 """
 
 import argparse
