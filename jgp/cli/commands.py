@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool
+from jaxtyping import Bool
 
 import jgp
 from jgp.cli import loading, records
@@ -27,6 +27,8 @@ from jgp.cli.tables.writing import carried
 from jgp.runtime.errors import FitError, InputError, warn
 
 if TYPE_CHECKING:
+    from jaxtyping import ArrayLike
+
     from jgp.emulator.fit import Several
 
 
@@ -245,7 +247,7 @@ def calibrate(options: Namespace) -> None:
         raise InputError(unsaved)
 
 
-def _known(runs: Runs, x: ArrayLike, y: ArrayLike) -> Bool[np.ndarray, " runs"]:
+def _known(runs: Runs, x: "ArrayLike", y: "ArrayLike") -> Bool[np.ndarray, " runs"]:
     return are_known(np.column_stack([*runs.x.values(), *runs.y.values()]), np.column_stack([x, y]))
 
 

@@ -1,7 +1,7 @@
 """The model as data: its parts, with priors where parameters are unknown."""
 
 import math
-from typing import TYPE_CHECKING, Literal
+from typing import Any, Literal
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -13,9 +13,6 @@ from jgp.model.trend import ConstantTrend, Trend
 from jgp.priors import Parameter
 from jgp.runtime.errors import InputError
 from jgp.runtime.settings import Settings
-
-if TYPE_CHECKING:
-    from jgp.model.joint_priors import JointPrior
 
 Likelihood = Literal["integrated", "restricted", "profile"]
 Predictor = Literal["student", "normal", "plug-in"]
@@ -68,7 +65,7 @@ class Model(eqx.Module):
     nugget: Parameter = None
     output: BoxCox | None = None
     variance: Parameter = InverseGamma()
-    prior: "JointPrior | None" = eqx.field(default=None, static=True)
+    prior: Any = eqx.field(default=None, static=True)
     likelihood: Likelihood = eqx.field(default="integrated", static=True)
     predictor: Predictor = eqx.field(default="student", static=True)
     jitter: float = eqx.field(default=1e-12, static=True)

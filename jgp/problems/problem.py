@@ -8,12 +8,12 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jgp.runtime.errors import InputError
 
 # A formula takes the arrays of either library, and finds its functions by __array_namespace__.
-Points = Float[Array, "m d"]
+Points = Float[Any, "m d"]
 Values = Float[Any, "m"]
 Ranges = tuple[tuple[float, float], ...]
 
