@@ -55,7 +55,14 @@ class Surface(Module):
             x = jnp.where(np.arange(x.shape[1]) == found[0], found[1]._number, x)
         unit = self.runs.domain.to_unit(x)
         latent = self.grid.product(self.tables, unit) @ self.weights
-        return self.link.clip(self.link.inverse(latent + self.runs.basis(unit) @ self.coefficients))
+        return self.link.clip(
+            _output(self.link, latent + self.runs.basis(unit) @ self.coefficients)
+        )
+
+
+def _output(link: Link, latent: Vector) -> Vector:
+    """As in a prediction, the link's power holds past the largest run."""
+    return link.around(latent, jnp.zeros(())).inverse(latent)
 
 
 def evaluate(surface: Surface, x: Float[Array, "m d"]) -> Float[Array, " m"]:
@@ -179,7 +186,7 @@ def _surface_of(component: Conditioned, runs: Runs, grid: Grid) -> Surface:
 @cold_jit
 def _linearised(link: Link, latent: Array, mean: Array) -> tuple[Array, Array]:
     """The output and its slope. Where both it and the mean are on a limit, nothing is amiss."""
-    values, slopes = jax.jvp(link.inverse, (latent,), (jnp.ones_like(latent),))
+    values, slopes = jax.jvp(functools.partial(_output, link), (latent,), (jnp.ones_like(latent),))
     clipped = link.clip(values)
     level = (clipped != values) & (jnp.abs(mean - clipped) < jnp.abs(values - clipped))
     return jnp.where(level, clipped, values), jnp.where(level, 0.0, slopes)

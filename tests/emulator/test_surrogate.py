@@ -139,6 +139,14 @@ def test_what_cannot_be_exported_is_refused_and_nothing_is_written(tmp_path):
         cheap().surrogate()({"length": named(NEW)["length"]})
 
 
+def test_it_follows_a_power_law_past_the_largest_run():
+    x = jgp.design.latin_hypercube(30, box := [(1, 2), (1, 5), (1, 3)])
+    y = x[:, 0] ** 3 * x[:, 1] / x[:, 2]
+    assert y.max() < 25
+    surrogate = jgp.fit(x, y, bounds=box).surrogate()
+    np.testing.assert_allclose(surrogate([[2, 5, 1]]), 40, rtol=0.02)
+
+
 def test_one_that_is_far_from_its_emulator_warns(monkeypatch):
     monkeypatch.setattr(surface, "MOST_VALUES", 0)
     monkeypatch.setattr(surface, "MOST_SITES", 2)
