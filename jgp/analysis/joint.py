@@ -34,7 +34,7 @@ MOST_POOLED = 1024  # outputs, at even steps, that stand for the whole in a vali
 MOST_PATTERNS = 32
 # A wild value lies this many times as far from its output's median as the other runs, and its
 # error passes this share of the spread.
-WILD, MATERIAL = 20.0, 0.5
+WILD, WILD_ERROR = 20.0, 0.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -145,7 +145,7 @@ class JointValidation(_ByOutput[Validation]):
         gross = gaps > WILD * np.maximum(rest, np.minimum(beside, rest.max()))
         over_spread = self._scales._replace(centre=0 * self._scales.centre).standardise
         errors = np.abs(over_spread(observed - self.prediction.location))
-        least = np.maximum(MATERIAL, FAR * over_spread(self.prediction.scale))
+        least = np.maximum(WILD_ERROR, FAR * over_spread(self.prediction.scale))
         unlike = errors > APART * np.maximum(*_surroundings(errors, APART))
         return (gross & (rest > 0)) | (unlike & (errors > least))
 

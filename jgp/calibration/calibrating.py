@@ -96,9 +96,8 @@ def calibrate(
     quantiles = at_probabilities(priors, np.tile(ndtr(SCORES)[:, None], len(priors))).T
     problem = Problem(measured, quantiles, *map(bool, (unknown_noise, discrepancy, include_nugget)))
     with showing(progress), batch_memory(memory_budget() or BATCH_BYTES):
-        prepared = prepare(
-            emulator, problem, Term("and", region._terms) if region.conditions else None
-        )
+        conditions = Term("and", region._terms) if region.conditions else None
+        prepared = prepare(emulator, problem, conditions)
         target, key = prepared.target, as_key(key)
         tops = modes.find_peaks(target, key, progress)
         misfit, count = _describe(target, tops[np.zeros(256, int)])[2][0], len(measured.value)

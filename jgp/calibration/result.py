@@ -115,10 +115,8 @@ class Calibration:
         They include the emulator's error and any learned discrepancy, but no measurement noise.
         With `discrepancy=False` they are the simulator's own.
         """
-        target, first = (
-            self._prepared.target,
-            getattr(self._emulator, "members", [self._emulator])[0],
-        )
+        target = self._prepared.target
+        first = getattr(self._emulator, "members", [self._emulator])[0]
         unknown, count = np.asarray(target.placing).any(axis=0), as_count(count, "count", 2)
         own = np.where(unknown, np.nan, np.asarray(target.settings))
         points = own if settings is None else as_settings(first, settings)
@@ -179,9 +177,8 @@ class Calibration:
         """A draw at each new setting, given the measurements."""
         residuals, lower, (_, size, reach) = jax.device_get(_parts(self._prepared.target, position))
         whitened, drawn = solve_triangular(lower, residuals, lower=True), []
-        noise = random.normal(
-            size=len(self._prepared.features)
-        )  # one for all, so curves are smooth
+        # One draw of noise for all the settings, so that curves are smooth.
+        noise = random.normal(size=len(self._prepared.features))
         for place in new:
             near = size * np.exp(-np.sum((old - place) ** 2, axis=1) / (2 * reach**2))
             explained = solve_triangular(

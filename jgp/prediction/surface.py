@@ -55,9 +55,8 @@ class Surface(Module):
             x = jnp.where(np.arange(x.shape[1]) == found[0], found[1]._number, x)
         unit = self.runs.domain.to_unit(x)
         latent = self.grid.product(self.tables, unit) @ self.weights
-        return self.link.clip(
-            _output(self.link, latent + self.runs.basis(unit) @ self.coefficients)
-        )
+        trend = self.runs.basis(unit) @ self.coefficients
+        return self.link.clip(_output(self.link, latent + trend))
 
 
 def _output(link: Link, latent: Vector) -> Vector:

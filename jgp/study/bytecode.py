@@ -40,9 +40,8 @@ class Use(NamedTuple):
 class _Step(NamedTuple):
     operation: str
     value: Any
-    start: (
-        tuple[int | None, int | None] | None
-    )  # in the source, which all steps of `a[i].b(c)` but `i` and `c` share with `a`
+    # In the source. All steps of `a[i].b(c)` but `i` and `c` share it with `a`.
+    start: tuple[int | None, int | None] | None
 
 
 def instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
