@@ -69,9 +69,9 @@ class HMC(Sampler):
         marginals = fit_marginals(history.position, trust)
         scores = marginals.inverse(history.position)
         gradients = marginals.pull_gradient(scores, history.gradient)
-        root, width = fit_metric(scores, gradients, 0.3 - 0.25 * trust)
+        root, inverse, width = fit_metric(scores, gradients, 0.3 - 0.25 * trust)
         log_step, gain = jnp.maximum(tuning.log_step, -2.0), 1 - 0.7 * trust
-        return Tuning(marginals, root, jnp.linalg.inv(root), width, log_step, gain, tuning.bridge)
+        return Tuning(marginals, root, inverse, width, log_step, gain, tuning.bridge)
 
     def connect(self, tuning: Tuning, positions: Float[Array, "chains draws p"]) -> Tuning | None:
         return tuning._replace(bridge=Bridge.across(positions))
@@ -135,13 +135,6 @@ class HMC(Sampler):
         step *= 1.2 * step_jitter**0.25
         mass = jnp.ones_like(state.position)
         return blackjax.hmc.build_kernel()(key, state, log_density, step, mass, steps)
-
-
-def probe(position: Position, tuning: Tuning) -> tuple[Point, Tuning]:
-    """The start from which `HMC.step` only evaluates a position: no density, and no length."""
-    nowhere, zeros = jnp.array(-jnp.inf, float), jnp.zeros_like(position)
-    unchanged = Marginals(zeros + KNOTS[0], jnp.ones_like(tuning.marginals.slopes))
-    return Point(position, nowhere, zeros), tuning._replace(marginals=unchanged, log_step=nowhere)
 
 
 class NUTS(HMC):

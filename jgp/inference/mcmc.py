@@ -6,22 +6,21 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jgp.inference.base import Draws, Inference, Starts
-from jgp.inference.descent import Descent, settle
+from jgp.inference.descent import Descent
 from jgp.inference.diagnostics import Diagnostics, Status
-from jgp.inference.hamiltonian import HMC, probe
-from jgp.inference.mode import Mode, is_running
+from jgp.inference.hamiltonian import HMC
+from jgp.inference.mode import Mode
 from jgp.inference.sampler import Point, Sampler
 from jgp.model.posterior import Posterior
-from jgp.runtime.batching import batch_size, holds_all, member, select
+from jgp.runtime.batching import holds_all, member, select
 from jgp.runtime.checks import as_count
 from jgp.runtime.compiling import cold_jit, hot_jit
 from jgp.runtime.errors import InputError
 from jgp.runtime.loops import iterate
-from jgp.runtime.precision import detach, is_transformed, on_host
+from jgp.runtime.precision import detach
 from jgp.runtime.spreading import spread
 
 ROUND = 16  # draws that each chain stores in a round
@@ -79,23 +78,13 @@ class MCMC(Inference):
         progress: bool | None = None,
     ) -> Draws:
         fixed, mcmc = detach(posterior), self._laid_out(posterior)
-        climb = self._climb(fixed)
+        climb = Mode(self.chains, max_evaluations=60 + 2 * fixed.size, tolerance=0.01)
         if fixed.size == 0:
             return climb.run(fixed, key, starts, progress)
-        # Only where chains are a program of their own can the climb borrow it.
-        alone = not is_transformed(fixed, key, starts) and batch_size(2, fixed.bytes_each) == 1
-        if lends := alone and type(mcmc.sampler) is HMC and not mcmc.lock_step:
-            searches = _climb_in_chains(mcmc, fixed, key, starts, progress)
-        else:
-            searches = climb.search(fixed, key, detach(starts), progress)
-        state = _begin(mcmc, fixed, searches, key)
-        idle = member(on_host(searches), np.zeros(self.chains, int)) if lends else None
-        step = functools.partial(_round, mcmc, fixed, idle)
+        searches = climb.search(fixed, key, detach(starts), progress)
+        state, step = _begin(mcmc, fixed, searches, key), functools.partial(_round, mcmc, fixed)
         state = iterate(step, state, lambda state: state.running, "Sampling", progress)
         return self._attach(posterior, _finish(mcmc, fixed, searches, state))
-
-    def _climb(self, posterior: Posterior) -> Mode:
-        return Mode(self.chains, max_evaluations=60 + 2 * posterior.size, tolerance=0.01)
 
     def _laid_out(self, posterior: Posterior) -> "MCMC":
         """With `lock_step` decided."""
@@ -177,26 +166,10 @@ def rescue(chains: Tree, level: Float[Array, " chains"], size: int) -> Tree:
     )
 
 
-def _climb_in_chains(
-    mcmc: MCMC, posterior: Posterior, key: PRNGKeyArray, starts: Starts, progress: bool | None
-) -> Descent:
-    """`Mode.search` in the chains' program, so that the gradient is compiled once for both."""
-    climb = mcmc._climb(posterior)
-    searches = climb._begin(posterior, key, starts)
-    shared = mcmc, posterior, _begin(mcmc, posterior, searches, key), np.True_
-
-    def advance(searches: Descent) -> Descent:
-        lanes = np.arange(len(searches.value)), Point(*searches[:3]), searches
-        return spread(_run_chain, shared, lanes, posterior.bytes_each).search
-
-    return climb._descend(posterior, searches, progress, advance)
-
-
-def _round(mcmc: MCMC, posterior: Posterior, idle: Descent | None, state: _State) -> _State:
+def _round(mcmc: MCMC, posterior: Posterior, state: _State) -> _State:
     """In two parts, since the second compiles once for all models and runs with p coordinates."""
-    shared = mcmc, posterior, state, None if idle is None else np.False_
-    chains = spread(_run_chain, shared, (state.lanes, state.points, idle), posterior.bytes_each)
-    return _absorb(mcmc, state, chains._replace(search=None))
+    shared, lanes = (mcmc, posterior, state), (state.lanes, state.points)
+    return _absorb(mcmc, state, spread(_run_chain, shared, lanes, posterior.bytes_each))
 
 
 def _warming(mcmc: MCMC, state: _State) -> Bool[Array, ""]:
@@ -206,51 +179,39 @@ def _warming(mcmc: MCMC, state: _State) -> Bool[Array, ""]:
 class _Chain(NamedTuple):
     """A chain within a round."""
 
-    steps: Count
     point: Point
     tuning: PyTree
     evaluations: Count
     divergences: Count
     drawn: Point
-    search: Descent | None
 
 
 @hot_jit
 def _run_chain(
-    mcmc: MCMC, posterior: Posterior, state: _State, climbing: PyTree, lane: tuple
+    mcmc: MCMC, posterior: Posterior, state: _State, lane: tuple[Count, Point]
 ) -> _Chain:
-    """A round of one chain; or, if `climbing`, as many evaluations of its search."""
-    sampler, warming, (index, start, search) = mcmc.sampler, _warming(mcmc, state), lane
+    """A round of one chain."""
+    sampler, warming, (index, start) = mcmc.sampler, _warming(mcmc, state), lane
     key = jax.random.split(jax.random.fold_in(state.key, state.rounds), len(state.lanes))[index]
     thinning, stored = mcmc._thinning(warming, state.doublings), ROUND // mcmc._strands
-    climb = mcmc._climb(posterior)
 
-    def step(chain: _Chain) -> _Chain:
-        count, point, tuning, evaluations, divergences, drawn, search = chain
-        if search is not None:
-            point, tuning = select(climbing, probe(search.trial, tuning), (point, tuning))
+    def step(count: Count, chain: _Chain) -> _Chain:
+        point, tuning, evaluations, divergences, drawn = chain
         point, transition = sampler.step(jax.random.fold_in(key, count), point, posterior, tuning)
-        if search is not None:
-            found = search, -point.log_density, -point.gradient, climb.tolerance
-            search = jax.lax.cond(climbing, lambda: settle(*found), lambda: search)
         tuning = select(warming, sampler.react(tuning, transition), tuning)
         drawn = jax.tree.map(lambda all, new: all.at[count // thinning].set(new), drawn, point)
         counts = evaluations + transition.evaluations, divergences + transition.divergent
-        return _Chain(count + 1, point, tuning, *counts, drawn, search)
-
-    def unfinished(chain: _Chain) -> Bool[Array, ""]:
-        wanted = chain.search is None or ~climbing | is_running(climb, chain.search)
-        return (chain.steps < stored * thinning) & wanted
+        return _Chain(point, tuning, *counts, drawn)
 
     zero = jnp.zeros((), int)
     drawn = jax.tree.map(lambda leaf: jnp.zeros((stored, *leaf.shape)), start)
-    first = _Chain(zero, start, state.tuning, zero, zero, drawn, search)
-    return jax.lax.while_loop(unfinished, step, first)
+    first = _Chain(start, state.tuning, zero, zero, drawn)
+    return jax.lax.fori_loop(zero, stored * thinning, step, first)
 
 
 @cold_jit
 def _absorb(mcmc: MCMC, state: _State, chains: _Chain) -> _State:
-    _, points, tunings, evaluations, divergences, drawn, _ = chains
+    points, tunings, evaluations, divergences, drawn = chains
     drawn = jax.tree.map(lambda leaf: leaf.reshape(mcmc.chains, ROUND, *leaf.shape[2:]), drawn)
     after = state._replace(
         points=points, rounds=state.rounds + 1, evaluations=state.evaluations + jnp.sum(evaluations)

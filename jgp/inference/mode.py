@@ -1,7 +1,6 @@
 """The mode of the posterior or of the likelihood, from several starts."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -66,23 +65,14 @@ class Mode(Inference):
         self, posterior: Posterior, key: PRNGKeyArray, starts: Starts, progress: bool | None
     ) -> Descent:
         """Where every start ends."""
-        return self._descend(posterior, self._begin(posterior, key, starts), progress)
+        return self._descend(posterior, scatter(self, posterior, key, starts, False), progress)
 
-    def _begin(self, posterior: Posterior, key: PRNGKeyArray, starts: Starts) -> Descent:
-        return scatter(self, posterior, key, starts, False)
-
-    def _descend(
-        self,
-        posterior: Posterior,
-        searches: Descent,
-        progress: bool | None,
-        advance: Callable | None = None,
-    ) -> Descent:
+    def _descend(self, posterior: Posterior, searches: Descent, progress: bool | None) -> Descent:
         def step(searches: Descent) -> Descent:
             return spread(_advance, (self, posterior), searches, posterior.bytes_each)
 
         unfinished = functools.partial(_unfinished, self)
-        return iterate(advance or step, searches, unfinished, "Optimising", progress)
+        return iterate(step, searches, unfinished, "Optimising", progress)
 
     def _choose_levels(
         self, posterior: Posterior, searches: Descent, progress: bool | None
@@ -149,12 +139,12 @@ def scatter(
     return jax.vmap(begin)(positions if starts is None else positions.at[:given].set(starts))
 
 
-def is_running(mode: Mode, search: Descent) -> Bool[Array, "*starts"]:
+def _is_running(mode: Mode, search: Descent) -> Bool[Array, "*starts"]:
     return ~search.stopped & (search.evaluations < mode.max_evaluations)
 
 
 def _unfinished(mode: Mode, searches: Descent) -> Bool[Array, ""]:
-    return is_running(mode, on_host(searches)).any()
+    return _is_running(mode, on_host(searches)).any()
 
 
 @hot_jit
@@ -162,7 +152,7 @@ def _advance(mode: Mode, posterior: Posterior, search: Descent) -> Descent:
     """One round of one start: about a second's work at most, so progress can be shown."""
     limit = search.evaluations + max(1, 10**9 // posterior.bytes_each)
     return jax.lax.while_loop(
-        lambda search: is_running(mode, search) & (search.evaluations < limit),
+        lambda search: _is_running(mode, search) & (search.evaluations < limit),
         lambda search: descend(lambda at: mode.objective(posterior, at), search, mode.tolerance),
         search,
     )

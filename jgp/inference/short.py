@@ -24,6 +24,7 @@ from jgp.inference.mode import Mode, scatter
 from jgp.inference.probing import Probed
 from jgp.inference.sampler import Point
 from jgp.inference.transport import fit_metric
+from jgp.model.factorisation import cholesky, solve_lower
 from jgp.model.posterior import Position, Posterior, Scalar
 from jgp.runtime.batching import batch_map, holds_all, select
 from jgp.runtime.checks import as_count
@@ -107,14 +108,14 @@ class _Plan(NamedTuple):
     """What the chains share in a round.
 
     Attributes:
-        root: of the metric.
+        roots: of the metric, and its inverse.
         doublings: since the first round that sampled, and negative before that.
         first: the length of that round, after its tuning.
     """
 
     key: PRNGKeyArray
     round: Count
-    root: Matrix
+    roots: tuple[Matrix, Matrix]
     doublings: Count
     first: Count
 
@@ -157,9 +158,8 @@ def _begin(posterior: Posterior, key: PRNGKeyArray, starts: Starts, count: int) 
     chains = jax.vmap(chain)(jnp.arange(count), positions)
     before = 3 if count < MANY_CHAINS else 2  # Few chains need a further round to learn the metric.
     zero, first = jnp.zeros((), int), KEPT * math.ceil(TRANSITIONS / KEPT / count)
-    plan = _Plan(
-        jax.random.fold_in(key, 1), zero, jnp.diag(4 * spreads), zero - before, zero + first
-    )
+    roots = jnp.diag(4 * spreads), jnp.diag(0.25 / spreads)
+    plan = _Plan(jax.random.fold_in(key, 1), zero, roots, zero - before, zero + first)
     ranking = jnp.arange(min(RANKED, count * KEPT))
     return _State(plan, chains, chains.drawn, jnp.array(jnp.inf, float), ranking, jnp.array(True))
 
@@ -167,7 +167,7 @@ def _begin(posterior: Posterior, key: PRNGKeyArray, starts: Starts, count: int) 
 @hot_jit
 def _advance(posterior: Posterior, plan: _Plan, chain: _Chain) -> _Chain:
     """A round of one chain."""
-    climbing, root = plan.round == 0, plan.root
+    climbing, root = plan.round == 0, plan.roots[0]
     frozen = jnp.where(plan.doublings < 0, 0, plan.first << jnp.maximum(plan.doublings, 0))
     steps, stride = jnp.where(climbing, CLIMB, KEPT + frozen), jnp.maximum(frozen // KEPT, 1)
 
@@ -248,35 +248,38 @@ def _review(state: _State, probed: Probed, tolerance: float, max_doublings: int)
         return state._replace(error=error, ranking=ranking, running=running)
 
     state = jax.lax.cond(plan.doublings >= 0, judged, lambda: state)
-    points, root = jax.lax.cond(plan.round == 0, _from_climbs, _from_draws, state)
-    root = jnp.where(jnp.all(jnp.isfinite(root)), root, plan.root)
+    points, roots = jax.lax.cond(plan.round == 0, _from_climbs, _from_draws, state)
+    roots = select(jnp.all(jnp.isfinite(roots[0])), roots, plan.roots)
     log_step = jnp.full_like(chains.log_step, jnp.maximum(jnp.mean(chains.log_step), -2.0))
     return state._replace(
-        plan=plan._replace(round=plan.round + 1, root=root, doublings=plan.doublings + 1),
+        plan=plan._replace(round=plan.round + 1, roots=roots, doublings=plan.doublings + 1),
         chains=chains._replace(point=points, log_step=log_step),
         earlier=chains.drawn,
     )
 
 
-def _from_climbs(state: _State) -> tuple[Point, Matrix]:
+def _from_climbs(state: _State) -> tuple[Point, tuple[Matrix, Matrix]]:
     """The chains' starts, and a metric from their mean Hessian, kept near the prior's width."""
     search = state.chains.search
     points = Point(search.position, -search.value, -search.gradient)
     points, inverses = rescue((points, search.memory), points.log_density, points.position.shape[1])
-    hessian = jnp.mean(jnp.linalg.inv(inverses), axis=0) + jnp.diag(jnp.diag(state.plan.root) ** -2)
-    return points, jnp.linalg.inv(jnp.linalg.cholesky(hessian)).T
+    identity = jnp.eye(points.position.shape[1])
+    halves = jnp.concatenate(jax.vmap(lambda one: solve_lower(cholesky(one), identity))(inverses))
+    lower = cholesky(halves.T @ halves / len(inverses) + state.plan.roots[1] ** 2)
+    return points, (solve_lower(lower, identity, transpose=True), lower.T)
 
 
-def _from_draws(state: _State) -> tuple[Point, Matrix]:
+def _from_draws(state: _State) -> tuple[Point, tuple[Matrix, Matrix]]:
     """The same, from the last two rounds. Where their draws are too few, the metric stays."""
-    root, drawn = state.plan.root, state.chains.drawn
+    (root, inverse), drawn = state.plan.roots, state.chains.drawn
     both = drawn, select(state.plan.round == 1, drawn, state.earlier)
     level = jnp.mean(drawn.log_density[:, KEPT // 2 :], axis=1)
     points, both = rescue((state.chains.point, both), level, len(root))
     pooled = jax.tree.map(lambda *leaves: jnp.concatenate(jnp.hstack(leaves)), *both)
-    scores, gradients = jnp.linalg.solve(root, pooled.position.T).T, pooled.gradient @ root
+    scores, gradients = pooled.position @ inverse.T, pooled.gradient @ root
     ridge = jnp.mean(jnp.std(scores, axis=0) * jnp.std(gradients, axis=0)) * len(root) / len(scores)
-    return points, root @ fit_metric(scores, gradients, ridge)[0]
+    change, undone, _ = fit_metric(scores, gradients, ridge)
+    return points, (root @ change, undone @ inverse)
 
 
 @cold_jit

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtr
 
+from jgp.model.factorisation import cholesky, solve_lower
+
 Points = Float[Array, "*batch p"]
 
 KNOTS = np.linspace(-1.6, 1.6, 5)
@@ -68,8 +70,8 @@ def fit_marginals(positions: Float[Array, "draws p"], trust: Float[Array, ""]) -
 
 def fit_metric(
     scores: Float[Array, "draws p"], gradients: Float[Array, "draws p"], ridge: Float[Array, ""]
-) -> tuple[Float[Array, "p p"], Float[Array, ""]]:
-    """A square root of the inverse mass matrix, and the widest spread of the draws under it.
+) -> tuple[Float[Array, "p p"], Float[Array, "p p"], Float[Array, ""]]:
+    """A square root of the inverse mass matrix, its inverse, and the draws' widest spread under it.
 
     It is the geometric mean of the draws' covariance and the inverse covariance of their
     gradients, which minimises the Fisher divergence. For a normal posterior that is exact from
@@ -82,8 +84,8 @@ def fit_metric(
         centred = values - jnp.mean(values, axis=0)
         return centred.T @ centred / len(values) + ridge * jnp.eye(len(scale))
 
-    gradient_lower = jnp.linalg.cholesky(covariance(gradients * scale))
-    inner = gradient_lower.T @ covariance(scores / scale) @ gradient_lower
-    products, axes = jnp.linalg.eigh(inner)
-    root = jnp.linalg.solve(gradient_lower.T, axes * products**0.25)
-    return scale[:, None] * root, products[-1] ** 0.25
+    lower = cholesky(covariance(gradients * scale))
+    products, axes = jnp.linalg.eigh(lower.T @ covariance(scores / scale) @ lower)
+    widths = products**0.25
+    root = scale[:, None] * solve_lower(lower, axes * widths, transpose=True)
+    return root, (lower @ axes / widths).T / scale, widths[-1]

@@ -18,6 +18,7 @@ from jgp.model.domain import Domain
 from jgp.model.ties import first_equal
 from jgp.model.trend import KnownMean, Trend
 from jgp.runtime.modules import Module
+from jgp.runtime.precision import is_traced, on_host
 
 OPEN: np.ndarray = np.array([-np.inf, np.inf])  # the limits of an output that has none
 ROUNDING = 16 * 2.0**-52
@@ -150,7 +151,7 @@ class Runs(Module):
         if self.limits is None or self.replicates is not None or self.slopes is not None:
             return self.used
         between = self.used & (self.y != self.limits[0]) & (self.y != self.limits[1])
-        return jnp.where(jnp.sum(between) < LEAST_BETWEEN, self.used, between)
+        return between | self.used & (between.sum() < LEAST_BETWEEN)
 
     @property
     def judged(self) -> Bool[Array, " N"]:
@@ -169,6 +170,13 @@ class Runs(Module):
     @property
     def censored(self) -> Bool[Array, " N"]:
         return self.used & ~self.measured
+
+    @property
+    def may_be_censored(self) -> bool:
+        """Most runs are known to lie on no limit, and are spared the code for that."""
+        if self.limits is None or self.slopes is not None:
+            return False
+        return is_traced(self) or bool(on_host(self).censored.any())
 
     @property
     def count(self) -> Float[Array, ""]:

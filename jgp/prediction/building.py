@@ -29,7 +29,6 @@ from jgp.prediction.resampling import equal_weights, resample
 from jgp.prediction.student import Student
 from jgp.runtime.batching import batch_map, member
 from jgp.runtime.compiling import cold_jit, hot_jit, wide_jit
-from jgp.runtime.precision import is_traced, on_host
 
 FACTOR_BYTES = 2**29  # the most that the components' Cholesky factors may hold together
 WORTH_OPTIMISING = 512  # rows, above which conditioning takes longer than compiling it well
@@ -94,10 +93,8 @@ def mix(
     If the posterior holds only a part of the runs, the `whole` is checked for faults.
     """
     parts = draws.positions, draws.log_weights, draws.ranking, draws.diagnostics.code
-    runs = posterior.runs  # Most have no run on a limit, and are spared the code for it.
-    censoring = runs.limits is not None and runs.slopes is None
-    censoring = censoring and bool(is_traced(runs) or on_host(runs).censored.any())
-    compiled = _mix_hot if runs.size > WORTH_OPTIMISING else _mix_cold
+    compiled = _mix_hot if posterior.runs.size > WORTH_OPTIMISING else _mix_cold
+    censoring = posterior.runs.may_be_censored
     mixture, report, parameters = compiled(posterior, whole, given, *parts, components, censoring)
     return mixture, draws.report(**report), parameters
 
@@ -163,7 +160,8 @@ def _mix(
     mixture = Mixture(runs, conditioned, weights, Student.of(conditioned.degrees[0]))
     mixture = dataclasses.replace(mixture, unresolved=given.unresolved)
     mixture = mixture if runs.slopes is None else _cross_validated(mixture)
-    return _recalibrated(mixture, given.local_variance) if local else mixture, report, parameters
+    mixture = _recalibrated(mixture, given.local_variance, censoring) if local else mixture
+    return mixture, report, parameters
 
 
 _mix_cold = cold_jit(_mix, static=("components", "censoring"))
@@ -182,8 +180,8 @@ def _cross_validated(mixture: Mixture) -> Mixture:
     )
 
 
-def _recalibrated(mixture: Mixture, settings: Settings | None) -> Mixture:
-    runs, moments = mixture.runs, mixture.moments_left_out()
+def _recalibrated(mixture: Mixture, settings: Settings | None, censoring: bool) -> Mixture:
+    runs, moments = mixture.runs, mixture.moments_left_out(censoring)
     scores, scales = standardised(mixture, moments)
     slopes = jnp.exp(mixture.components.link.log_slope(runs.y[:, None])) * runs.scale
     each_run = (jnp.mean(table, axis=1) for table in (moments[0], scores, scales / slopes))

@@ -2,9 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import ndtr
 
 from jgp.model.links import Link
 from jgp.prediction.student import Student
@@ -12,8 +10,6 @@ from jgp.runtime.modules import Module
 
 Vector = Float[Array, " m"]
 Table = Float[Array, "m K"]
-
-_SCORES, _MASSES = np.polynomial.hermite_e.hermegauss(16)
 
 
 class Marginals(Module):
@@ -44,15 +40,14 @@ class Marginals(Module):
             spread = jnp.where(self.scale == 0, 0.0, self.student.variance)
             means, variances = centres, (self.scale * self.link.scale / unit) ** 2 * spread
         else:
-            nodes = np.sign(-_SCORES) * self.student.quantile(ndtr(-np.abs(_SCORES)))
 
             def add(sums: tuple[Table, Table], node: tuple) -> tuple[tuple, None]:
                 output = link.clip(link.inverse(self.location + self.scale * node[0]))
                 offset = (output - centres) / unit
                 return (sums[0] + node[1] * offset, sums[1] + node[1] * offset**2), None
 
-            zeros = jnp.zeros_like(centres)
-            shift, square = jax.lax.scan(add, (zeros, zeros), (nodes, _MASSES / _MASSES.sum()))[0]
+            zeros, rule = jnp.zeros_like(centres), (self.student.nodes, Student.masses)
+            shift, square = jax.lax.scan(add, (zeros, zeros), rule)[0]
             # With one degree of freedom a t has no mean, and its median stands in.
             means = centres + unit * jnp.where(self.student.degrees > 1, shift, 0.0)
             unbounded = jnp.isinf(self.student.variance) & (self.scale > 0)

@@ -111,7 +111,7 @@ class Mixture(Module):
         location = located(self.components.link, location, noise, include_nugget)
         return location, safe_root(variance + include_nugget * noise)
 
-    def moments_left_out(self) -> tuple[Table, ...]:
+    def moments_left_out(self, censoring: bool = True) -> tuple[Table, ...]:
         """As `moments`, at each of the N rows given the others; and its −log density.
 
         The noise is that of one run, with any that is known.
@@ -132,7 +132,7 @@ class Mixture(Module):
             log_density = student.log_density(error / scale) - jnp.log(scale)
             log_loss = jnp.where(scale > 0, -log_density - link.log_slope(runs.y), 0.0)
             found = latent - error, jnp.maximum(scale**2 - noise / sizes, 0.0), noise, log_loss
-            if runs.limits is None or runs.slopes is not None:
+            if not (censoring and runs.may_be_censored):
                 return found
             return jax.lax.cond(
                 jnp.any(runs.censored),

@@ -123,7 +123,7 @@ def predict(mixture: Mixture, x: Float[Array, "m d"], include_nugget: bool) -> P
     def work() -> Prediction:
         prediction = _at_points(mixture, x, include_nugget)
         if rehearsing.get() and cores() > 1:
-            _ = prediction.mean, prediction.interval()
+            _ = prediction.interval(), prediction.mean
         return prediction
 
     return ahead(work)
@@ -190,15 +190,16 @@ def left_out(mixture: Mixture) -> Marginals:
 
 def both_left_out(mixture: Mixture) -> tuple[tuple[Table, ...], Marginals]:
     """`Mixture.moments_left_out`, and the distributions that they make."""
-    return (_both_cold if mixture.local_variance is None else _both_wide)(mixture)
+    compiled = _both_cold if mixture.local_variance is None else _both_wide
+    return compiled(mixture, mixture.runs.may_be_censored)
 
 
-def _both(mixture: Mixture) -> tuple[tuple[Table, ...], Marginals]:
-    moments = mixture.moments_left_out()
+def _both(mixture: Mixture, censoring: bool) -> tuple[tuple[Table, ...], Marginals]:
+    moments = mixture.moments_left_out(censoring)
     return moments, mixture.left_out(moments)
 
 
-_both_cold, _both_wide = cold_jit(_both), wide_jit(_both)
+_both_cold, _both_wide = (jit(_both, static=("censoring",)) for jit in (cold_jit, wide_jit))
 
 
 def _chunk(mixture: Mixture) -> int:
@@ -240,7 +241,7 @@ def _compared(marginals: Marginals, y: Vector, levels: Float[Array, " 2"]) -> Fl
     return jnp.column_stack([marginals.moments()[1], *ends, middle, marginals.log_prob(y)])
 
 
-_predict = wide_jit(Mixture.predict)
+_predict = hot_jit(Mixture.predict)
 moments = wide_jit(Mixture.moments)
 _log_prob, _cdf = _by_size(Marginals.log_prob), _by_size(Marginals.cdf)
 _mean = _by_size(lambda marginals: marginals.moments()[0])

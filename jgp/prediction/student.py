@@ -5,11 +5,14 @@ exp(−w²/2) times a smooth Mills ratio. A Chebyshev series for that ratio, bui
 many times faster than the incomplete beta function, and is differentiable.
 """
 
+import dataclasses
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.special import ndtr
 
 from jgp.model.conditioning import NORMAL
 from jgp.runtime.modules import Module
@@ -25,23 +28,31 @@ _TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(_CHEBYSHEV, TERMS 
 _STARTS = np.append(0.0, _PIVOT * (1 + _CHEBYSHEV) / (_STRETCH - 1 - _CHEBYSHEV))[:, None]
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 _LENGTHS = np.sqrt(_STARTS**2 + 80) - _STARTS  # the integrand has fallen by e⁻⁴⁰ there
+_SCORES, _MASSES = np.polynomial.hermite_e.hermegauss(16)
 
 
 class Student(Module):
-    """Build it with `Student.of(degrees)`."""
+    """Build it with `Student.of(degrees)`.
+
+    Attributes:
+        nodes: those of a Gauss–Hermite rule, moved to the same probabilities of the t.
+    """
 
     degrees: Float[Array, ""]
     peak: Float[Array, ""]
     series: Float[Array, " terms"]
+    nodes: Float[Array, " nodes"]
+    masses: ClassVar = _MASSES / _MASSES.sum()
 
     @classmethod
     def of(cls, degrees: Float[Array, ""]) -> "Student":
         offsets = _LENGTHS * (_NODES + 1) / 2
-        ratio = (_STARTS + offsets) ** 2 / degrees
-        density = np.exp(-_STARTS * offsets - offsets**2 / 2) * jnp.sqrt(ratio / -jnp.expm1(-ratio))
+        density = np.exp(-_STARTS * offsets - offsets**2 / 2) * _factor(_STARTS + offsets, degrees)
         mills = density @ _WEIGHTS * _LENGTHS[:, 0] / 2
         peak = 0.5 / mills[0]
-        return cls(degrees, peak, _TO_SERIES @ (peak * mills[1:]))
+        self = cls(degrees, peak, _TO_SERIES @ (peak * mills[1:]), jnp.asarray(_SCORES))
+        nodes = np.sign(-_SCORES) * self.quantile(ndtr(-np.abs(_SCORES)))
+        return dataclasses.replace(self, nodes=nodes)
 
     @property
     def variance(self) -> Float[Array, ""]:
@@ -51,7 +62,8 @@ class Student(Module):
         return jnp.log(self.peak) - (self.degrees + 1) / 2 * self._log_ratio(t)
 
     def cdf(self, t: Values) -> Values:
-        tail = self._tail(jnp.sqrt(self.degrees * self._log_ratio(t)))
+        w = jnp.sqrt(self.degrees * self._log_ratio(t))
+        tail = jnp.exp(-(w**2) / 2) * self._mills(w)
         return jnp.where(t < 0, tail, 1 - tail)
 
     def quantile(self, probability: Values) -> Values:
@@ -59,10 +71,12 @@ class Student(Module):
         log_tail = jnp.log(jnp.minimum(probability, 1 - probability))
 
         def improve(_: int, w: Values) -> Values:
-            value, slope = jax.jvp(lambda w: jnp.log(self._tail(w)), (w,), (jnp.ones_like(w),))
-            return w - (value - log_tail) / slope
+            mills = self._mills(w)
+            excess = jnp.log(mills) - w**2 / 2 - log_tail
+            return w + excess * mills / (self.peak * _factor(w, self.degrees))
 
-        w = jax.lax.fori_loop(0, 7, improve, -ndtri(jnp.exp(log_tail)))
+        chernoff = jnp.sqrt(jnp.abs(2 * (log_tail + np.log(2))))
+        w = jax.lax.fori_loop(0, 7, improve, jax.lax.stop_gradient(chernoff))
         ratio = jnp.maximum(w**2 / self.degrees, 1e-100)
         return jnp.where(probability < 0.5, -w, w) * jnp.sqrt(jnp.expm1(ratio) / ratio)
 
@@ -76,9 +90,18 @@ class Student(Module):
         size = jnp.minimum(jnp.where(t < 0, -t, t) + 1e-100, 1e150)
         return jnp.log1p(size**2 / self.degrees)
 
-    def _tail(self, w: Values) -> Values:
+    def _mills(self, w: Values) -> Values:
         z = jnp.minimum(_STRETCH * w / (w + _PIVOT) - 1, 1.0)
-        current, previous = jnp.zeros_like(z), jnp.zeros_like(z)
-        for index in range(TERMS - 1, 0, -1):  # Clenshaw's recurrence
-            current, previous = (self.series[index] - previous) + 2 * z * current, current
-        return jnp.exp(-(w**2) / 2) * (self.series[0] + z * current - previous)
+
+        def clenshaw(last: tuple[Values, Values], term: Values) -> tuple[tuple, None]:
+            return ((term - last[1]) + 2 * z * last[0], last[0]), None
+
+        first = jnp.zeros_like(z), jnp.zeros_like(z)
+        last = jax.lax.scan(clenshaw, first, self.series[1:], reverse=True, unroll=True)[0]
+        return self.series[0] + z * last[0] - last[1]
+
+
+def _factor(w: Values | np.ndarray, degrees: Float[Array, ""]) -> Values:
+    """The density of w over the normal's, up to a constant."""
+    ratio = jnp.maximum(w**2 / degrees, 1e-100)
+    return jnp.sqrt(ratio / -jnp.expm1(-ratio))

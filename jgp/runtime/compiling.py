@@ -30,7 +30,7 @@ T = TypeVar("T")
 WIDE: dict[str, object] = {"xla_cpu_prefer_vector_width": 512}
 # Programs compile side by side already, and one that is cut into parts costs more in all.
 WHOLE: dict[str, object] = {"xla_cpu_parallel_codegen_split_count": 1}
-# The older code generator takes half the time, and is as good for all but predictions.
+# The older code generator takes half the time, and is as good for all but sums along rows.
 PLAIN = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
@@ -84,7 +84,7 @@ hot_jit = functools.partial(Jitted, options=WHOLE | WIDE | PLAIN)
 """For the loops that take most of the time."""
 
 wide_jit = functools.partial(Jitted, options=WHOLE | WIDE)
-"""For hot code that reduces long rows, as predictions do."""
+"""For hot code that reduces long rows, as quantiles and drawn functions do."""
 
 cold_jit = functools.partial(Jitted, options=WHOLE | UNOPTIMISED | PLAIN)
 """For code that takes longer to optimise than it will ever run. It is about five times slower."""

@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import gc
-import hashlib
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, wait
@@ -37,8 +36,6 @@ class Program:
         self.lock = threading.Lock()
         self.compiled: Future | None = None
         self.is_small: bool | None = None
-        self.digest: bytes | None = None  # of its code, if that holds the user's
-        self.borrowed = False
 
     @property
     def is_ready(self) -> bool:
@@ -62,12 +59,8 @@ class Program:
                 raise_if_interrupted()
                 self.results = lowered.out_info
                 if description is None and "callback" not in (text := lowered.as_text()):
-                    digest = hashlib.sha256(repr((self.options, self.shapes, text)).encode())
                     # A fresh lambda is a new key, but seldom new code.
-                    if twin := kept.with_digest(digest.digest()):
-                        self.borrowed, self.digest, self.compiled = True, twin.digest, twin.compiled
-                        return
-                    self.digest, path = digest.digest(), cache.entry(digest.digest())
+                    path = cache.entry(repr((self.options, self.shapes, text)).encode())
                     found = cache.read(path, lowered.out_tree)
             if found is None:
                 options = self.options if jax.default_backend() == "cpu" else None
@@ -94,15 +87,12 @@ class Program:
             memory = compiled.memory_analysis() if jax.default_backend() == "cpu" else None
             size = memory.argument_size_in_bytes + memory.temp_size_in_bytes if memory else np.inf
             self.is_small = size <= BLAS_BYTES
-        if self.is_small:
-            with one_blas_thread:
-                result = compiled(*leaves)
-                for leaf in jax.tree.leaves(result)[:1]:  # They are all ready together.
-                    leaf.block_until_ready()
-        else:
+        if not self.is_small:
+            return compiled(*leaves)
+        with one_blas_thread:
             result = compiled(*leaves)
-        if self.borrowed:  # The result's structure holds the lender's functions.
-            return jax.tree.unflatten(jax.tree.structure(self.results), jax.tree.leaves(result))
+            for leaf in jax.tree.leaves(result)[:1]:  # They are all ready together.
+                leaf.block_until_ready()
         return result
 
     def zeros(self, *_: PyTree) -> PyTree:
@@ -131,11 +121,6 @@ class _Kept:
                 self._drop(len(self.programs) - MOST_KEPT)
             self.programs.move_to_end(program.key)
             return program
-
-    def with_digest(self, digest: bytes) -> Program | None:
-        with self.lock:
-            alike = (one for one in self.programs.values() if one.digest == digest)
-            return next((one for one in alike if one.is_ready), None)
 
     def make_room(self) -> None:
         """Drop programs while the process is short of memory mappings."""

@@ -11,7 +11,6 @@ from scipy import stats
 import jgp
 from jgp import inference, problems
 from jgp.inference import MCMC, Laplace
-from jgp.inference.mcmc import _climb_in_chains
 from jgp.inference.transport import fit_marginals, fit_metric
 
 X, Y = oracle.runs(9)
@@ -227,18 +226,6 @@ def test_the_learned_map_is_invertible_and_straightens_a_skewed_law():
 def test_the_metric_is_exact_for_a_normal_from_badly_spread_draws():
     covariance = np.array([[4.0, 1.9], [1.9, 1.0]])
     draws = np.random.default_rng(0).normal(size=(5, 2)) * [0.1, 3.0]
-    root, _ = jax.jit(fit_metric)(draws, -draws @ np.linalg.inv(covariance), 0.0)
+    root, inverse, _ = jax.jit(fit_metric)(draws, -draws @ np.linalg.inv(covariance), 0.0)
     np.testing.assert_allclose(root @ root.T, covariance, rtol=1e-8)
-
-
-@pytest.mark.parametrize(
-    "starts", [None, np.linspace([-3.0, 2.0], [2.0, -3.0], 6), np.array([[1e18, 0.0]])]
-)
-def test_the_climb_in_the_chains_program_is_the_search_for_the_mode(starts, x64):
-    posterior = jgp.log_posterior(jgp.PRESETS["sqexp-full"].model, X, Y, oracle.SQUARE)
-    method, key = MCMC()._laid_out(posterior), jax.random.key(3)
-    shared = _climb_in_chains(method, posterior, key, starts, False)
-    own = method._climb(posterior).search(posterior, key, starts, False)
-    np.testing.assert_array_equal(shared.evaluations, own.evaluations)
-    np.testing.assert_allclose(shared.position, own.position, atol=1e-6)
-    np.testing.assert_allclose(shared.value, own.value, rtol=1e-9)
+    np.testing.assert_allclose(inverse @ root, np.eye(len(root)), atol=1e-10)

@@ -90,13 +90,12 @@ def test_the_users_code_is_known_by_what_it_computes(folder):
     assert len(list(folder.iterdir())) == 2
 
 
-def test_a_fresh_lambda_borrows_the_code_of_its_like_and_keeps_its_own_identity(folder):
+def test_a_fresh_lambda_finds_its_code_on_disk_and_keeps_its_own_identity(folder):
     def tagged(tag):
         return cold_jit(lambda x: jax.tree_util.Partial(tag, jnp.sin(x)))
 
     results = [tagged(tag)(at) for tag, at in [(lambda y: y, 1.0), (lambda y: -y, 2.0)]]
-    first, second = programs.kept.programs.values()
-    assert first.compiled is second.compiled
+    assert len(list(folder.iterdir())) == 1
     np.testing.assert_allclose([one() for one in results], [np.sin(1), -np.sin(2)], rtol=1e-6)
 
 
@@ -195,9 +194,9 @@ def test_the_cores_on_which_a_fit_is_compiled_change_no_result(tmp_path):
     assert on_one == on_two != ""
 
 
-def test_chains_and_their_climb_share_one_program(folder, begun):
-    jgp.fit(X, Y, "sqexp-full")
-    assert (begun.count("_run_chain"), begun.count("_advance")) == (1, 0)
+def test_the_default_compiles_one_gradient_for_its_climb_and_its_chains(folder, begun):
+    jgp.fit(X, Y)
+    assert (begun.count("_run_chain"), begun.count("_advance")) == (0, 1)
 
 
 def test_threads_divide_the_cores_and_a_worker_has_one(monkeypatch):
