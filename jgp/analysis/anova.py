@@ -37,40 +37,21 @@ def decompose(
     points: Int[Array, "d P"],
     spread: Float[Array, ""],
 ) -> Anova:
-    """Analyse one path. `points` holds two independent samples of nodes, one after the other.
-
-    If the path is a sum of products on the scale of y, one-dimensional integrals give its effects
-    of one and two inputs. Whatever remains is averaged over lines through the points. `spread` is
-    how far the path may have strayed from the latent mean.
-    """
-    lines = lines_of(path, runs, grid, points)
+    """The shares of one path. `spread` is how far it may have strayed from the latent mean."""
+    lines, exact = lines_of(path, runs, grid, points), None
     if type(link) is not Link:
         lines = (link.clip(link.around(lines, spread).inverse(lines)) - link.centre) / link.scale
-    inputs, line_means = len(grid), _mean(lines, masses)
-    varying = lines - line_means[..., None]
-    is_level = isinstance(runs.trend, ConstantTrend | KnownMean)
-    if separable := type(link) is Link and is_level:
-        main, pairs = _exact_effects(path, masses)
-        pairwise = jnp.einsum("jkba,ja,kb->jk", pairs**2, masses, masses)
-        crossing = jnp.take_along_axis(pairs, points[None, :, :, None], axis=2).sum(axis=1)
-    else:
-        main, crossing = jnp.mean(varying, axis=1), jnp.zeros_like(lines)
-    higher = varying - main[:, None] - crossing
-    if not separable:
-        pairwise = _sampled_pairwise(higher, points)
-    pairwise = jnp.maximum(pairwise, 0.0) * (1 - jnp.eye(inputs))
-
-    # What the known effects leave at each point, with the part that varies along each line out.
-    left = _at(lines, points)[0] - jnp.sum(_at(main[:, None] + crossing / 2, points), axis=0)
-    mean, left_on_line = jnp.mean(left - _at(higher, points)), left - _at(higher, points)
-    first, rest = _mean(main**2, masses), jnp.mean(_mean(higher**2, masses), axis=1)
-    known = pairwise * separable
-    variance = jnp.sum(first) + jnp.sum(known) / 2 + jnp.mean(jnp.var(left_on_line, axis=1) + rest)
-
-    share = jnp.where(runs.domain.active & (variance > 1e-24), 1 / variance, 0.0)
-    total = jnp.minimum((first + jnp.sum(known, axis=1) + rest) * share, 1.0)
-    pairwise *= jnp.minimum(share, share[:, None])
-    return Anova(first * share, total, pairwise, link.centre + link.scale * (mean + main))
+    elif isinstance(runs.trend, ConstantTrend | KnownMean):
+        exact = jax.tree.map(lambda own: own[None], _exact_effects(path, masses))
+    parts, variance = covariances(lines[None], masses, points, exact)
+    first, total, pairwise = (own[..., 0, 0] for own in parts[:3])
+    share = jnp.where(runs.domain.active & (variance[0] > 1e-24), 1 / variance[0], 0.0)
+    return Anova(
+        first * share,
+        jnp.minimum(total * share, 1.0),
+        jnp.maximum(pairwise, 0.0) * jnp.minimum(share, share[:, None]),
+        link.centre + link.scale * parts.main_effects[..., 0],
+    )
 
 
 def lines_of(
@@ -88,29 +69,44 @@ def lines_of(
 
 
 def covariances(
-    lines: Float[Array, "r d P q"], masses: Float[Array, "d q"], points: Int[Array, "d P"]
+    lines: Float[Array, "r d P q"],
+    masses: Float[Array, "d q"],
+    points: Int[Array, "d P"],
+    exact: tuple[Float[Array, "r d q"], Float[Array, "r d d q q"]] | None = None,
 ) -> tuple[Anova, Float[Array, "r r"]]:
-    """As `decompose`, for r paths at once: an r × r covariance in the place of each share, and
-    that of the paths themselves. Any sum of the paths then has its variances as quadratic forms."""
+    """For r paths: an r × r covariance in the place of each share, and that of the paths. Any sum
+    of them then has its variances as quadratic forms.
+
+    `points` holds two independent samples of nodes, one after the other. Whatever the `exact`
+    effects of one and two inputs leave is averaged over the lines through them.
+    """
 
     def on_lines(values: Array) -> Float[Array, "d r r"]:
         return jnp.einsum("ajpq,bjpq,jq->jab", values, values, masses) / values.shape[2]
 
+    at = jax.vmap(_at, (0, None))
     varying = lines - jnp.einsum("ajpq,jq->ajp", lines, masses)[..., None]
-    main = jnp.mean(varying, axis=2, keepdims=True)
-    higher, at = varying - main, jax.vmap(_at, (0, None))
-    left = (
-        at(lines, points)[:, :1] - jnp.sum(at(main, points), 1, keepdims=True) - at(higher, points)
-    )
-    first, rest = on_lines(main), on_lines(higher)
+    if exact is None:
+        main, crossing = jnp.mean(varying, axis=2, keepdims=True), 0.0
+        higher = varying - main
+        pairs = _sampled_pairs(at(higher, jnp.roll(points, points.shape[1] // 2, axis=1)))
+        known = jnp.zeros_like(pairs[0])
+    else:
+        main, effects = exact[0][:, :, None], exact[1]
+        crossing = jnp.take_along_axis(effects, points[None, None, :, :, None], axis=3).sum(axis=2)
+        higher = varying - main - crossing
+        pairs = jnp.einsum("ajkpq,bjkpq,jq,kp->jkab", effects, effects, masses, masses)
+        known = pairs.sum(axis=1)
+
+    # What the known effects leave at each point, with the part that varies along each line out.
+    explained = jnp.sum(at(main + crossing / 2, points), axis=1, keepdims=True)
+    left = at(lines, points)[:, :1] - explained - at(higher, points)
     centred = left - jnp.mean(left, axis=2, keepdims=True)
     among = jnp.einsum("ajp,bjp->ab", centred, centred) / points.size
-
-    one, other = jnp.split(at(higher, jnp.roll(points, points.shape[1] // 2, axis=1)), 2, axis=2)
-    pairs = 2 * jnp.einsum("ajp,bkp->jkab", one, other) / points.shape[1]
-    pairs = (pairs + pairs.swapaxes(0, 1)) / 2 * (1 - jnp.eye(len(points)))[..., None, None]
-    effects = jnp.mean(left, axis=(1, 2)) + jnp.moveaxis(main[:, :, 0], 0, 2)
-    return Anova(first, first + rest, pairs, effects), first.sum(0) + rest.mean(0) + among
+    first, rest = on_lines(main), on_lines(higher)
+    means = jnp.mean(left, axis=(1, 2)) + jnp.moveaxis(main[:, :, 0], 0, 2)
+    variance = jnp.sum(first + known / 2, axis=0) + rest.mean(axis=0) + among
+    return Anova(first, first + known + rest, pairs, means), variance
 
 
 def _exact_effects(
@@ -124,19 +120,14 @@ def _exact_effects(
     return main, jnp.einsum("jar,jkr,kbr->jkba", centred, path.weights * outside, centred)
 
 
-def _sampled_pairwise(interactions: Lines, points: Int[Array, "d P"]) -> Float[Array, "d d"]:
-    """Saltelli's (2002) pairing: each sample takes one input from the other.
+def _sampled_pairs(swapped: Float[Array, "r d P"]) -> Float[Array, "d d r r"]:
+    """Saltelli's (2002) pairing: the interactions, once each sample has an input from the other.
 
     Taking j into the first and k into the second makes points that share only j and k, so the
     only effect common to all of j's interactions at one and all of k's at the other is the pair's.
     """
-    swapped = _at(interactions, jnp.roll(points, points.shape[1] // 2, axis=1))
-    first, second = jnp.split(swapped, 2, axis=1)
-    return (first @ second.T + second @ first.T) / points.shape[1]
-
-
-def _mean(values: Float[Array, "d *P q"], masses: Float[Array, "d q"]) -> Float[Array, "d *P"]:
-    return jnp.einsum("j...q,jq->j...", values, masses)
+    pairs = jnp.einsum("ajp,bkp->jkab", *jnp.split(swapped, 2, axis=2)) / swapped.shape[2]
+    return (pairs + pairs.swapaxes(0, 1)) * (1 - jnp.eye(len(pairs)))[..., None, None]
 
 
 def _at(lines: Lines, points: Int[Array, "d P"]) -> Float[Array, "d P"]:
@@ -147,9 +138,7 @@ def _others(factors: Float[Array, "d ..."]) -> Float[Array, "d ..."]:
     """For each entry of the leading axis, the product of all the rest."""
 
     def running(reverse: bool) -> Array:
-        first = jnp.ones_like(factors[0])
-        return jax.lax.scan(lambda kept, one: (kept * one, kept), first, factors, reverse=reverse)[
-            1
-        ]
+        ones = jnp.ones_like(factors[0])
+        return jax.lax.scan(lambda kept, one: (kept * one, kept), ones, factors, reverse=reverse)[1]
 
     return running(False) * running(True)

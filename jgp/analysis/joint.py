@@ -13,13 +13,14 @@ from scipy.special import stdtrit
 from jgp.analysis import sensitivity
 from jgp.analysis.anova import Anova, covariances, lines_of
 from jgp.analysis.sensitivity import Estimate, Sensitivity, estimate
-from jgp.analysis.validation import APART, FAR, LEAST_JUDGED, Validation, compare, outlying
+from jgp.analysis.validation import LEAST_JUDGED, Validation, compare
 from jgp.inference.diagnostics import MOST_SUSPECTS, Findings
 from jgp.inputs.description import Kinds
 from jgp.model.basis import Scales
 from jgp.prediction.joint import DEGREES, Joint, JointPrediction
 from jgp.prediction.paths import GridPaths
 from jgp.prediction.predictor import Surfaces
+from jgp.prediction.suspects import OUTLYING_TOGETHER, suspects_among
 from jgp.runtime.batching import stacked
 from jgp.runtime.checks import as_probability, generator
 from jgp.runtime.compiling import hot_jit
@@ -35,6 +36,7 @@ MOST_PATTERNS = 32
 # A wild value lies this many times as far from its output's median as the other runs, and its
 # error passes this share of the spread.
 WILD, WILD_ERROR = 20.0, 0.5
+APART = 3.0  # or else its error is this many times those around it
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -104,7 +106,7 @@ class JointValidation(_ByOutput[Validation]):
         observed, location, scale = self._pooled
         errors = np.linalg.norm(observed - location, axis=1)
         scores = errors / np.maximum(np.linalg.norm(scale, axis=1), 1e-100)
-        far = outlying(errors, scores, np.linalg.norm(observed, axis=1).mean())
+        far = suspects_among(errors, scores, np.linalg.norm(observed, axis=1).mean())
         suspects = self.rows[far | self._wild.any(axis=1)][:MOST_SUSPECTS]
         counts = round(self.coverage * len(errors)), len(errors)
         return Findings(self.normalised_rmse * (len(errors) >= 5), self.level, *counts, suspects)
@@ -145,7 +147,7 @@ class JointValidation(_ByOutput[Validation]):
         gross = gaps > WILD * np.maximum(rest, np.minimum(beside, rest.max()))
         over_spread = self._scales._replace(centre=0 * self._scales.centre).standardise
         errors = np.abs(over_spread(observed - self.prediction.location))
-        least = np.maximum(WILD_ERROR, FAR * over_spread(self.prediction.scale))
+        least = np.maximum(WILD_ERROR, OUTLYING_TOGETHER * over_spread(self.prediction.scale))
         unlike = errors > APART * np.maximum(*_surroundings(errors, APART))
         return (gross & (rest > 0)) | (unlike & (errors > least))
 

@@ -10,14 +10,14 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from scipy.linalg import lapack, solve_triangular
 from scipy.special import ndtri
 
-from jgp.inference.diagnostics import MOST_SUSPECTS, Findings
+from jgp.inference.diagnostics import Findings
 from jgp.model.runs import OPEN, Runs
 from jgp.prediction import pointwise
-from jgp.prediction.checking import MATERIAL
 from jgp.prediction.groups import Labels, groups_left_out
 from jgp.prediction.mixture import Mixture
 from jgp.prediction.pointwise import Prediction
 from jgp.prediction.predictor import Predictor
+from jgp.prediction.suspects import suspects_among
 from jgp.runtime.checks import as_probability
 from jgp.runtime.compiling import cold_jit
 from jgp.runtime.errors import InputError
@@ -26,19 +26,8 @@ from jgp.runtime.precision import on_host
 Vector = Float[np.ndarray, " m"]
 
 MOST_JOINT = 500  # held-out runs in the joint diagnostics, whose time grows as the cube
-FAR, APART = 4.5, 3.0  # a suspect's error, in standard deviations, and over a large usual one
 SLIGHT = 0.01  # of the spread of y: an error that is no cause for concern
 LEAST_JUDGED = 5  # Fewer held-out runs may all lie near the mean by chance.
-
-
-def outlying(errors: Vector, scores: Vector, spread: float) -> np.ndarray:
-    """Which runs disagree with the rest, by the sizes of their errors, plain and standardised.
-
-    Where many do, it is the intervals that fail.
-    """
-    least = max(APART * np.quantile(errors, 0.85), MATERIAL * spread)
-    far = (scores > FAR) & (errors > least)
-    return far & (far.sum() <= MOST_SUSPECTS)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -180,7 +169,7 @@ class Validation:
         """Those of the fit's own check, or else those of these predictions alone."""
         if self.findings is not None:
             return self.findings
-        far = outlying(np.abs(self.errors), np.abs(self.normal_scores), self.baseline)
+        far = suspects_among(np.abs(self.errors), np.abs(self.standardised_errors), self.baseline)
         count = len(self.observed)
         error = self.normalised_rmse if count >= LEAST_JUDGED else 0.0
         return Findings(error, self.level, self.covered.sum(), count, self.rows[far])

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jgp.analysis import joint as analysis
-from jgp.analysis.importance import total_shares
 from jgp.analysis.integration import Integral, plain_posterior
 from jgp.analysis.joint import JointSensitivity, JointValidation
 from jgp.analysis.subject import Drawn, Subject, Values, Vector
@@ -35,7 +34,7 @@ from jgp.emulator.refitting import (
     with_new_group,
 )
 from jgp.emulator.surrogate import Loadings, Surrogate, surrogate_of
-from jgp.emulator.verdict import UNSETTLED, Evidence, Terms, gathered, judge
+from jgp.emulator.verdict import RANKING, UNSETTLED, Evidence, Terms, gathered, judge
 from jgp.inference import Diagnostics
 from jgp.inference.diagnostics import FATAL
 from jgp.inputs.description import at_probabilities, is_described
@@ -335,7 +334,7 @@ class JointEmulator(Portable, SeveralOutputs):
 
     def _as_one(self, validation: JointValidation) -> tuple[Fitted, Evidence]:
         """All the outputs as one, each in its own standard deviation, for a verdict or a report."""
-        first, joint = self.members[0], self._predictor
+        first = self.members[0]
 
         def check() -> Validation:
             """The box is as much harder than the runs as it is for the first component."""
@@ -345,9 +344,8 @@ class JointEmulator(Portable, SeveralOutputs):
             rmse = max(whole.rmse, whole.baseline * own.box.rmse / own.baseline)
             return dataclasses.replace(whole, box=dataclasses.replace(own.box, rmse=rmse))
 
-        patterns = joint.loadings * joint.scales.emphasis
         evidence = gathered(
-            first, check, lambda: total_shares(joint.members, first._kinds(), patterns)
+            first, check, lambda: self.sensitivity(count=RANKING[0], points=RANKING[1]).whole
         )
         options = dataclasses.replace(first.options, output_name="the standardised output")
         sampled = dataclasses.replace(first.sampled, diagnostics=self.diagnostics)

@@ -9,14 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jgp.analysis.importance import total_shares
 from jgp.analysis.joint import JointValidation
+from jgp.analysis.sensitivity import Sensitivity, analyse
 from jgp.analysis.validation import Validation
 from jgp.emulator.box import validate
 from jgp.emulator.fitted import Fitted
 from jgp.inference.diagnostics import Status
 from jgp.inputs.guessing import rare_levels
 from jgp.inputs.kinds import Fidelity
+from jgp.prediction.paths import FEATURES
+from jgp.runtime.checks import as_key
 from jgp.runtime.precision import in_float64
 
 GOOD, ROUGH = 0.1, 0.5  # normalised errors
@@ -24,7 +26,10 @@ RUNS_PER_INPUT = 3  # with fewer, leave-one-out can be far too kind
 LEAST_EMULATED = 10  # runs, beside those of other levels
 SLIGHT = 0.01  # a share of the variance
 MOST_LISTED = 8
+RANKING = 8, 64  # the paths and the points of the sensitivity analysis that ranks the inputs
+MOST_WORK = 2**23  # a path's terms × inputs², at which that takes several seconds
 DEPENDENT = "A region's conditions make its inputs dependent."
+TOO_SLOW = "There are too many runs and inputs to be quick. Ask for the sensitivity."
 
 UNSETTLED = Status.NOT_CONVERGED | Status.POOR_MIXING | Status.DIVERGENT | Status.POOR_APPROXIMATION
 
@@ -88,11 +93,12 @@ def evidence_of(emulator: Fitted) -> Evidence:
     """Leave-one-out and the inputs' shares, found once for each emulator. It never raises."""
     if id(emulator) in _GATHERED:
         return _GATHERED[id(emulator)]
-    found = gathered(
-        emulator,
-        lambda: validate(emulator, emulator.origin.groups, 0.95),
-        lambda: total_shares([emulator._predictor], emulator._kinds()),
-    )
+
+    def rank() -> Sensitivity:
+        own = emulator._predictor, emulator._kinds(), emulator.input_names
+        return analyse(*own, 0.95, as_key(0), *RANKING)
+
+    found = gathered(emulator, lambda: validate(emulator, emulator.origin.groups, 0.95), rank)
     if found.validation is not None:  # Under jax.jit it fails, and later it may not.
         _GATHERED[id(emulator)] = found
         weakref.finalize(emulator, _GATHERED.pop, id(emulator), None)
@@ -100,7 +106,7 @@ def evidence_of(emulator: Fitted) -> Evidence:
 
 
 def gathered(
-    emulator: Fitted, check: Callable[[], Validation], rank: Callable[[], Float[np.ndarray, " d"]]
+    emulator: Fitted, check: Callable[[], Validation], rank: Callable[[], Sensitivity]
 ) -> Evidence:
     validation = None
     try:
@@ -109,7 +115,10 @@ def gathered(
             validation = in_float64(check)()
             if emulator.options.conditions:
                 return Evidence(validation, None, DEPENDENT)
-            return Evidence(validation, in_float64(rank)())
+            if (FEATURES + emulator.mixture.runs.size) * emulator.x.shape[1] ** 2 > MOST_WORK:
+                return Evidence(validation, None, TOO_SLOW)
+            shares = in_float64(rank)().total.mean
+            return Evidence(validation, shares if shares.any() else np.full_like(shares, np.nan))
     except Exception as error:  # A repr must describe a broken emulator too.
         return Evidence(validation, None, str(error).partition("\n")[0])
 

@@ -35,13 +35,9 @@ STRIDE = 8.0  # posterior standard deviations in one unit of the last climb
 # In prior standard deviations. Past it a warp folds a flat region into a point, which many runs
 # reward without limit, and which no factorisation survives.
 WALL = 6.0
-LEAST_NUGGET = (
-    0.2  # of a typical run's variance given the earlier ones: the least nugget to start from
-)
-SHORT, SMALL_NUGGET = (
-    10.0 * 2 ** np.arange(5),
-    1e-3,
-)  # θ and the nugget, from which to find fine detail
+LEAST_NUGGET = 0.2  # to start from, over a typical run's variance given the earlier ones
+# θ and the nugget, from which to find fine detail
+SHORT, SMALL_NUGGET = 10.0 * 2 ** np.arange(5), 1e-3
 NEAR = 0.5  # in the log posterior, for each run: what a climb can easily gain
 DISTINCT = 2.0  # in the log posterior: two climbs that end closer than this found the same peak
 LEAST_KEPT = 0.2  # of a typical draw's distance from the mode, if the approximation is to pass
@@ -94,7 +90,7 @@ class Vecchia(Inference):
             return found
         pilot, start = _with_levels_held(pilot, found.positions[0, 0])
         sparse = self._objective(pilot, fixed.runs, start, SPARSE)
-        exact = self._exact(pilot, fixed.runs)
+        exact = _exact(pilot, fixed.runs) if len(fixed.runs.y) <= self.exact_up_to else None
         first = _first_climb(sparse, exact, start, progress)
         objective = exact or self._objective(pilot, fixed.runs, first.position, 1)
         root = _root(sparse, first.position, objective.size / sparse.size, progress)
@@ -118,16 +114,13 @@ class Vecchia(Inference):
         shift = root @ (objective(detach(mode))[1] @ root)
         return posterior.effective(positions - shift), log_weights
 
-    def _exact(self, pilot: Posterior, runs: Runs) -> "_Objective | None":
-        if len(runs.y) > self.exact_up_to:
-            return None
-        return _Objective(pilot, on_host(_one_block(runs)), runs, np.zeros((len(runs.y), 0)))
-
     def _objective(
         self, pilot: Posterior, runs: Runs, at: Position, sparseness: int
     ) -> "_Objective":
         """With neighbours by the relevance that the inputs have at this position."""
         most, size = self._layout(runs.x.shape[1])
+        if len(runs.y) <= size:
+            return _exact(pilot, runs)
         count = min(most, -(-len(runs.y) // size))
         chosen = np.arange(0, count, min(sparseness, max(count // 2, 2 if most == 2 else 1)))
         blocks, counted = _blocks(self, pilot, runs, in_random_order(len(runs.y)), at, chosen)
@@ -143,14 +136,16 @@ class Vecchia(Inference):
 
 
 class _Objective(NamedTuple):
-    """The negative log posterior on some blocks. The pilot lends the model and its prior."""
+    """The negative log posterior on some blocks. The pilot lends the model and its prior.
+
+    Attributes:
+        own: its shape, which no transformation hides, is the size of a block.
+    """
 
     pilot: Posterior
     blocks: Runs
     counted: Runs
-    own: Float[
-        np.ndarray | Array, "size 0"
-    ]  # Its shape, which no transformation hides, is the size of a block.
+    own: Float[np.ndarray | Array, "size 0"]
 
     @property
     def size(self) -> int:
@@ -178,6 +173,10 @@ class _Objective(NamedTuple):
         _, rows, inputs = self.blocks.x.shape
         shared = self.pilot, self.own, *arguments
         return spread(function, shared, self.blocks, 8 * rows**2 * (8 + 4 * inputs)).sum(axis=0)
+
+
+def _exact(pilot: Posterior, runs: Runs) -> _Objective:
+    return _Objective(pilot, on_host(_one_block(runs)), runs, np.zeros((len(runs.y), 0)))
 
 
 @cold_jit
@@ -363,7 +362,7 @@ def _kept(
         value, gradient = objective(top.position + share * offset)
         return on_host(_shrink(share, value - top.value, gradient @ offset, expected, count))
 
-    first = np.ones(()), np.True_, np.zeros((), int)
+    first = np.ones(()), expected >= 0, np.zeros((), int)  # A traced test spares a peeled step.
     return iterate(step, first, lambda state: state[1], "", False)[::2]
 
 

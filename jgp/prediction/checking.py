@@ -3,30 +3,19 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jgp.inference.base import Draws
-from jgp.inference.diagnostics import FATAL, MOST_SUSPECTS, WARNINGS, Findings
-from jgp.model.conditioning import Conditioned
-from jgp.model.factorisation import solve_lower
+from jgp.inference.diagnostics import FATAL, WARNINGS, Findings
 from jgp.model.likelihood import rows_of
 from jgp.model.runs import Runs
 from jgp.prediction.local_variance import normal_crps
 from jgp.prediction.marginals import Marginals, safe_root
 from jgp.prediction.mixture import Mixture, Table
+from jgp.prediction.suspects import suspects
 from jgp.runtime.compiling import cold_jit
 
 Scalar = Float[Array, ""]
-
-# A suspect run is this many standard deviations from what the sound runs predict, this many times
-# further than any of those, and this share of the spread of y.
-OUTLYING, GAP, MATERIAL = 6.0, 2.0, 0.2
-# The share of the posterior that must find it so. The posterior has seen the run, and much of it
-# has turned rough to explain it.
-LEAST_VOTE = 0.25
-# A neighbour bears a run out with this share of its error, at this many standard deviations.
-NEIGHBOURS, FLANK, NOTABLE = 4, 0.1, 2.0
-OUTLYING_TOGETHER = 4.5  # for each of several, which together make the process look rough
 
 
 class Check(eqx.Module):
@@ -66,14 +55,12 @@ def check(mixture: Mixture, left_out: Marginals, level: float = 0.95) -> Check:
 
     below, up_to = left_out.below(runs.y), left_out.cdf(runs.y)
     covered = (up_to >= (1 - level) / 2) & (below <= (1 + level) / 2) | ~possible
-    votes = mixture.weights @ mixture.map(lambda one: 1.0 * _suspects(one, runs), MOST_SUSPECTS)
-    rows = jnp.flatnonzero(votes > LEAST_VOTE, size=MOST_SUSPECTS, fill_value=-1)
-    rows = jnp.sort(jnp.where(rows >= 0, runs.numbers[rows], 2**62))
-    rows = jnp.where(rows < 2**62, rows, -1)
     counts = jnp.sum(covered & runs.judged), jnp.sum(runs.judged)
 
     cut_off = jnp.mean(up_to - below > 0.75, where=runs.censored) > 0.5
-    findings = Findings(jnp.sqrt(unexplained), jnp.asarray(level, float), *counts, rows)
+    findings = Findings(
+        jnp.sqrt(unexplained), jnp.asarray(level, float), *counts, suspects(mixture)
+    )
     nuggets = jax.vmap(lambda one: one.variance * rows_of(one.model, runs)[1])(mixture.components)
     shares = jnp.atleast_2d(nuggets.T) / jnp.maximum(left_out.scale**2, 1e-100)
     noise_share = jnp.mean(jnp.minimum(shares, 1.0), where=(runs.measured & runs.judged)[:, None])
@@ -106,57 +93,3 @@ def _pure_noise(runs: Runs) -> Scalar:
     within = jnp.sum(gaps**2) / (2 * jnp.maximum(jnp.sum(together) - jnp.sum(runs.judged), 1))
     known = 0.0 if runs.noise is None else jnp.mean(runs.noise, where=runs.judged) / runs.scale**2
     return jnp.maximum(within, known)
-
-
-def _suspects(component: Conditioned, runs: Runs) -> Bool[Array, " N"]:
-    """The few runs without which the rest agree far better.
-
-    A wrong run spoils its neighbours' predictions and hides others like it. So the worst run is
-    deleted, by a rank-one update of the precision Q, before the next is judged.
-    """
-    fitted, link = component.factorisation, component.link
-    (trend, weights), precision = fitted.precision_parts(), fitted.precision_diagonal()
-
-    def delete(state: tuple, turn: Array) -> tuple[tuple, tuple]:
-        weights, precision, updates, kept = state
-        run = jnp.argmax(jnp.where(kept, weights**2 / precision, -1.0))
-        chosen = jnp.arange(len(kept)) == run
-        inverse = solve_lower(fitted.lower, solve_lower(fitted.lower, 1.0 * chosen), True)
-        root = jnp.sqrt(precision[run])
-        update = (inverse - trend @ trend[run] - updates[:, run] @ updates) / root
-        score = weights[run] / root
-        state = weights - update * score, precision - update**2, updates.at[turn].set(update)
-        return (*state, kept & ~chosen), (run, score**2, score / root)
-
-    candidates = jnp.pad(runs.measured & runs.judged, (0, runs.size - len(runs.y)))
-    turns = jnp.arange(MOST_SUSPECTS + 1)
-    first = weights, precision, jnp.zeros((len(turns), len(weights))), candidates
-    order, squares, errors = jax.lax.scan(delete, first, turns)[1]
-    degrees = jnp.sum(component.used) - runs.rank - turns - 1
-    variance = (fitted.residual @ fitted.residual - jnp.cumsum(squares)) / degrees
-    needed = jnp.where(turns == 0, OUTLYING, OUTLYING_TOGETHER) ** 2 * variance
-    apart = (squares > needed) & (squares > GAP**2 * jnp.roll(squares, -1))
-    apart &= (turns < MOST_SUSPECTS) & (8 * (turns + 1) <= runs.count) & (runs.replicates is None)
-    y = runs.y[order]
-    material = jnp.abs(link.inverse(link.forward(y) - errors) - y) > MATERIAL * runs.scale
-    last = jnp.max(jnp.where(apart, turns, -1))
-    notable = squares > NOTABLE**2 * variance[jnp.minimum(last + 1, MOST_SUSPECTS)]
-    suspect = (turns <= last) & material & ~_borne_out(component, runs, order, errors, notable)
-    return jnp.zeros_like(runs.used).at[order].max(suspect)
-
-
-def _borne_out(
-    component: Conditioned,
-    runs: Runs,
-    rows: Int[Array, " k"],
-    errors: Float[Array, " k"],
-    notable: Bool[Array, " k"],
-) -> Bool[Array, " k"]:
-    """Whether a next neighbour of each row errs the same way, as on the flank of a sharp feature.
-
-    A slip is alone. Runs that failed side by side are told by their one, far value.
-    """
-    near = jnp.where(runs.measured, component.model.kernel.cross(runs.x[rows], runs.x), -1.0)
-    adjacent = near[:, rows] >= jax.lax.top_k(near, min(NEIGHBOURS + 1, len(runs.y)))[0][:, -1:]
-    agrees = (errors / errors[:, None] > FLANK) & (runs.y[rows] != runs.y[rows, None])
-    return jnp.any(adjacent & agrees & notable, axis=1)

@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float
 from jgp.kernels import Blend, Warped, Weighted
 from jgp.kernels.integrals import single
 from jgp.model.conditioning import Conditioned
-from jgp.model.factorisation import solve_lower
 from jgp.model.likelihood import from_statistics, log_likelihood
 from jgp.model.model import Model
 from jgp.model.posterior import Position, Posterior, Scalar, possible
@@ -231,9 +230,7 @@ def _ratio_posterior(sample: Sample, coefficients: envelope.Coefficients) -> Pos
 
 def _leave_one_out(fitted: Conditioned, runs: Runs, log_size: Array) -> tuple[Scalar, Scalar]:
     """The mean squared error of g times the latent process, and what the model expects of it."""
-    factorisation = fitted.factorisation
-    precision = factorisation.inverse_diagonal()
-    errors = solve_lower(factorisation.lower, factorisation.residual, transpose=True) / precision
+    errors, precision, _ = fitted.factorisation.left_out(len(runs.y))
     squares = jnp.stack([errors**2, fitted.variance / precision]) * jnp.exp(2 * log_size)
     missed, expected = jnp.mean(squares, axis=1, where=runs.used)
     return missed, expected

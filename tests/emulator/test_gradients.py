@@ -124,7 +124,7 @@ def test_they_are_saved_and_updated(tmp_path):
     )
 
 
-@pytest.mark.filterwarnings("ignore:It predicts little better")  # without them
+@pytest.mark.filterwarnings("ignore:It predicts little better|.*with the rest")  # without them
 def test_several_outputs_and_curves():
     times = np.linspace(1, 2, 6)
     y, given = (

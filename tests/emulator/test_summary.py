@@ -7,7 +7,6 @@ import pytest
 from emulator.examples import NEW, X, cheap, default, fit_cheaply, known, simulate
 from numpy.testing import assert_allclose
 
-from jgp.analysis.importance import total_shares
 from jgp.emulator import verdict
 from jgp.emulator.verdict import Evidence, judge
 
@@ -24,15 +23,13 @@ def test_the_verdict_comes_before_the_parameters():
 
 def test_the_shares_are_the_total_sobol_indices(x64):
     assert_allclose(
-        total_shares([default()._predictor], default()._kinds()),
+        verdict.evidence_of(default()).shares,
         default().sensitivity(count=32).total.mean,
         atol=0.02,
     )
     # The variances of the three terms are as 1, 100/4 and 4 × 9.
     linear = fit_cheaply(X, 1e-200 * (X @ [1, 0.5, 3]))
-    assert_allclose(
-        total_shares([linear._predictor], linear._kinds()), np.array([1, 25, 36]) / 62, atol=0.01
-    )
+    assert_allclose(verdict.evidence_of(linear).shares, np.array([1, 25, 36]) / 62, atol=0.01)
     assert "x3 58%, x2 40%, x1 2% of the variance" in words(linear)
 
 
@@ -54,7 +51,7 @@ def test_noise_is_not_trusted():
 
 def test_a_second_summary_computes_nothing(monkeypatch):
     first = repr(cheap())
-    monkeypatch.setattr(verdict, "total_shares", pytest.fail)
+    monkeypatch.setattr(verdict, "analyse", pytest.fail)
     monkeypatch.setattr(verdict, "validate", pytest.fail)
     assert repr(cheap()) == first
 

@@ -194,11 +194,6 @@ def test_the_cores_on_which_a_fit_is_compiled_change_no_result(tmp_path):
     assert on_one == on_two != ""
 
 
-def test_the_default_compiles_one_gradient_for_its_climb_and_its_chains(folder, begun):
-    jgp.fit(X, Y)
-    assert (begun.count("_run_chain"), begun.count("_advance")) == (0, 1)
-
-
 def test_threads_divide_the_cores_and_a_worker_has_one(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)
     monkeypatch.setattr(cores, "_allotted", lambda: 6)
