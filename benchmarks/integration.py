@@ -6,10 +6,13 @@ Runs are added to a CSV file as they finish, and are not run again.
 import argparse
 import itertools
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import rotated
 from timing import best_seconds, describe, use_one_core
+
+if TYPE_CHECKING:
+    from jgp.problems import Problem
 
 THESIS = {  # name: budget
     "chirp": 50,
@@ -58,7 +61,7 @@ def cases(suite: str, seed: int) -> dict:
     }
 
 
-def sobol_error(f: Any, budget: int, seed: int) -> float:
+def sobol_error(f: "Problem", budget: int, seed: int) -> float:
     """The RMS error of 32 scramblings."""
     import numpy as np
     from scipy.stats import qmc
@@ -68,7 +71,7 @@ def sobol_error(f: Any, budget: int, seed: int) -> float:
     return np.sqrt(np.mean((np.array(means) - f.integral) ** 2))
 
 
-def cubature_error(f: Any, budget: int) -> float:
+def cubature_error(f: "Problem", budget: int) -> float:
     """That of SciPy's best rule, subdivided for as long as its distinct points are in budget."""
     import numpy as np
     from scipy import integrate

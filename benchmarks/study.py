@@ -15,9 +15,8 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from operator import itemgetter
-from typing import Any
 
 import numpy as np
 from plain import profile_likelihood
@@ -70,13 +69,13 @@ PEERS: dict[str, Callable[[Array, Array, Array], Fitted]] = {
 
 
 @functools.cache
-def source() -> Any:
+def source() -> "jgp.study.Source":
     borehole = jgp.problems.borehole
     design = jgp.design.latin_hypercube(80, borehole.bounds, progress=False)
     return jgp.study.Simulations(borehole, design, 1000, permute=True)
 
 
-def replicates(count: int) -> Any:
+def replicates(count: int) -> "Iterator[tuple[np.ndarray, ...]]":
     """The study's own replicates, on the unit cube."""
     from jgp.study.tasks import Stream
 
@@ -86,7 +85,7 @@ def replicates(count: int) -> Any:
         yield (x - low) / (high - low), y, (x_test - low) / (high - low), y_test
 
 
-def measure_jgp(repeats: int) -> dict[str, Any]:
+def measure_jgp(repeats: int) -> dict[str, object]:
     import jax
 
     method = jgp.study.Fit("sqexp-emp", record=lambda fit: {"theta": fit.draws["theta"][0, 0]})
@@ -112,7 +111,7 @@ def measure_jgp(repeats: int) -> dict[str, Any]:
     }
 
 
-def measure_peer(name: str, repeats: int) -> dict[str, Any]:
+def measure_peer(name: str, repeats: int) -> dict[str, object]:
     warnings.simplefilter("ignore")
     data = list(replicates(repeats))
     PEERS[name](*data[0][:3])  # Imports are not timed.
@@ -125,7 +124,7 @@ def measure_peer(name: str, repeats: int) -> dict[str, Any]:
     return {"seconds": seconds, "likelihoods": likelihoods, "errors": errors}
 
 
-def measure(name: str, repeats: int, cores: int) -> dict[str, Any]:
+def measure(name: str, repeats: int, cores: int) -> dict[str, object]:
     """Run one measurement in a process that is held to the given number of cores."""
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     output = subprocess.run(

@@ -2,10 +2,9 @@
 
 import argparse
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 from numpy.random import Generator
@@ -21,7 +20,7 @@ SHORT_CHAINS = jgp.inference.MCMC(chains=2, warmup=96, draws=128, target_ess=50,
 class Redrawn(study.Simulations):
     """Simulations with new test points in each replicate."""
 
-    def draw(self, shared: Any, random: Generator, repeat: int) -> study.Replicate:
+    def draw(self, shared: object, random: Generator, repeat: int) -> study.Replicate:
         return super().draw(self.share(random), random, repeat)
 
 
@@ -40,16 +39,16 @@ class Paper:
         self.folder: Path = self.options.out / (f"{name}-quick" if self.quick else name)
         self.folder.mkdir(parents=True, exist_ok=True)
 
-    def some(self, parts: dict[str, Any], count: int = 1) -> dict[str, Any]:
+    def some(self, parts: dict[str, object], count: int = 1) -> dict[str, object]:
         """All the parts, or the first few in a quick run."""
         return dict(list(parts.items())[: count if self.quick else None])
 
-    def run(self, name: str, sources: Any, methods: Any, repeats: int) -> study.Results:
+    def run(self, name: str, sources: object, methods: object, repeats: int) -> study.Results:
         repeats = min(repeats, 2) if self.quick else max(1, round(repeats * self.options.share))
         return study.run(sources, methods, repeats, ledger=self.folder / f"{name}.jsonl")
 
     def with_auto(
-        self, results: study.Results, name: str, sources: Any, auto: Any, repeats: int
+        self, results: study.Results, name: str, sources: object, auto: object, repeats: int
     ) -> study.Results:
         """The results, and those of jgp's default on the first of the same replicates."""
         if self.quick:
@@ -57,7 +56,7 @@ class Paper:
         more = self.run(f"{name}-auto", sources, {"auto": auto}, repeats)
         return study.Results([*results, *more])
 
-    def table(self, name: str, rows: Any) -> None:
+    def table(self, name: str, rows: Iterable[Mapping[str, object]]) -> None:
         text = study.Table(rows).to_markdown()
         (self.folder / f"{name}.md").write_text(text + "\n", encoding="utf-8")
         print(f"\n{name}\n{text}", flush=True)

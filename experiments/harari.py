@@ -1,9 +1,8 @@
 """Harari (2014), on IMSPE designs by the Karhunen–Loève expansion: python experiments/harari.py"""
 
-from typing import Any
-
 import numpy as np
 from common import Paper
+from matplotlib.axes import Axes
 
 import jgp
 from jgp import design
@@ -14,7 +13,7 @@ TERMS = 17
 UNKNOWN_MEAN = jgp.model.ConstantTrend()
 
 
-def show(ax: Any, title: str, *designs: np.ndarray) -> None:
+def show(ax: Axes, title: str, *designs: np.ndarray) -> None:
     for x, marker in zip(designs, "o+", strict=False):
         ax.plot(*x.T, marker)
     ax.set(title=title, xlim=(-1.05, 1.05), ylim=(-1.05, 1.05), aspect="equal")

@@ -5,17 +5,19 @@ python experiments/karuri.py
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import ClassVar
 
 import jax
 import numpy as np
 from common import Paper
+from matplotlib.axes import Axes
 from scipy import stats
 
 import jgp
 from jgp import design, problems, study
 from jgp.inference import MCMC, InformationWalk
+from jgp.model.posterior import Posterior
 from jgp.quadrature import Assia
 
 Array = np.ndarray
@@ -33,7 +35,7 @@ TRUNCATION = {  # Table 4.4
 
 
 @jax.jit
-def log_density(posterior: Any, log_theta: Array) -> Array:
+def log_density(posterior: Posterior, log_theta: Array) -> Array:
     return jax.lax.map(posterior, log_theta)
 
 
@@ -61,7 +63,7 @@ def log_draws(emulator: jgp.Emulator) -> Array:
     return np.log(emulator.draws["theta"]).reshape(-1, 2)
 
 
-def rejected(model: jgp.Model, runs: Any) -> float:
+def rejected(model: jgp.Model, runs: Sequence[Array]) -> float:
     """The share of her sampler's proposals that are refused, from chains that keep every step."""
 
     class Unthinned(InformationWalk):
@@ -72,17 +74,17 @@ def rejected(model: jgp.Model, runs: Any) -> float:
     return np.mean(np.diff(draws, axis=1) == 0)
 
 
-def contours(ax: Any, height: Callable[[Array], Array], box: Any, **style: Any) -> None:
+def contours(ax: Axes, height: Callable[[Array], Array], box: Sequence, **style: object) -> None:
     grid = design.factorial(50, box)
     ax.tricontour(*grid.T, np.asarray(height(grid)), linewidths=1, **style)
 
 
-def density(model: jgp.Model, runs: Any, log_theta: Array) -> Array:
+def density(model: jgp.Model, runs: Sequence[Array], log_theta: Array) -> Array:
     heights = np.asarray(log_density(jgp.log_posterior(model, *runs, SQUARE), log_theta))
     return np.exp(heights - heights.max())
 
 
-def marginal(ax: Any, draws: Array, label: str) -> None:
+def marginal(ax: Axes, draws: Array, label: str) -> None:
     grid = np.linspace(*np.quantile(draws, [0.001, 0.999]), 100)
     ax.plot(grid, stats.gaussian_kde(draws)(grid), label=label)
 
@@ -162,14 +164,14 @@ def predictors(paper: Paper) -> None:
         axes[7].set(title="2.5: the function and sites")
 
 
-def quantile_plot(ax: Any, scores: dict[str, Array], title: str) -> None:
+def quantile_plot(ax: Axes, scores: dict[str, Array], title: str) -> None:
     for label, values in scores.items():
         ax.plot(*stats.probplot(values, fit=False), ".", label=label)
     ax.axline((0, 0), slope=1, color="0.4", linewidth=1)
     ax.set(title=title, xlabel="normal quantile")
 
 
-def numbered(stem: str, values: Any) -> list[tuple[str, Any]]:
+def numbered(stem: str, values: Iterable[float]) -> list[tuple[str, float]]:
     return [(f"{stem}{index}", value) for index, value in enumerate(values, start=1)]
 
 
@@ -317,7 +319,7 @@ def readings(paper: Paper) -> None:
     report(paper, "readings", paper.run("readings", source, methods, 40))
 
 
-def weighted_powers(posterior: Any, offset: float, log_theta: Array) -> Array:
+def weighted_powers(posterior: Posterior, offset: float, log_theta: Array) -> Array:
     density = np.exp([posterior(point) - offset for point in log_theta])
     return density[:, None] * np.column_stack([np.ones(len(density)), log_theta, log_theta**2])
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 from common import SHORT_CHAINS, Paper, Redrawn
@@ -34,12 +33,12 @@ def maximin(n: int, key: int) -> np.ndarray:
     return design.latin_hypercube(n, [(0, 1)] * 8, key, sweeps=10, progress=False)
 
 
-def theta(emulator: jgp.Emulator) -> dict[str, Any]:
+def theta(emulator: jgp.Emulator) -> dict[str, object]:
     nugget = emulator.draws.get("nugget", np.zeros(1))
     return {"theta": emulator.draws["theta"].mean(axis=(0, 1)), "nugget_on": nugget.max() > 1e-100}
 
 
-def fit(preset: str, capacity: int, bound: float | None = None, **options: Any) -> study.Fit:
+def fit(preset: str, capacity: int, bound: float | None = None, **options: object) -> study.Fit:
     """A preset, or a spline's preset with this bound on θ."""
     model = jgp.PRESETS[preset].model
     if bound:

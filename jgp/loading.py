@@ -11,7 +11,7 @@ from jgp.runtime.precision import in_float64
 
 
 @in_float64
-def load(path: str | os.PathLike, parts: Mapping[str, object] | None = None) -> Emulator | Any:
+def load(path: str | os.PathLike, parts: Mapping[str, object] | None = None) -> Emulator | Any:  # noqa: ANN401 (the file decides the class)
     """Open what the `save` of any emulator, or of a calibration, wrote. Nothing is fitted again.
 
     Args:

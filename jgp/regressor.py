@@ -1,9 +1,8 @@
 """jgp as a scikit-learn regressor. This module alone needs scikit-learn."""
 
-from typing import Any
-
 import numpy as np
 
+from jgp.inference import Inference
 from jgp.inputs.region import Ranges
 from jgp.model import Model
 
@@ -37,20 +36,20 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         bounds: Ranges | None = None,
         limits: tuple[float | None, float | None] | None = None,
         model: Model | None = None,
-        inference: Any = None,
+        inference: Inference | None = None,
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.preset, self.bounds, self.limits = preset, bounds, limits
         self.model, self.inference, self.random_state = model, inference, random_state
 
-    def fit(self, X: Any, y: Any) -> "Regressor":
+    def fit(self, X: ArrayLike, y: ArrayLike) -> "Regressor":
         checks = {"multi_output": True, "y_numeric": True, "ensure_min_samples": 2}
         x, y = validate_data(self, X, y, dtype=_dtype(X), **checks)
         key = self.random_state
         key = key if isinstance(key, int) else int(check_random_state(key).randint(2**31))
-        method = {"model": self.model, "inference": self.inference, "limits": self.limits}
+        method = {name: getattr(self, name) for name in ("model", "inference", "limits")}
         self.emulator_ = fit(self._table(X, x), y, self.preset, self.bounds, key, **method)
-        self._output_shape = y.shape[1:]
+        self._output_shape = np.shape(y)[1:]
         return self
 
     def predict(
@@ -63,7 +62,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         mean = prediction.mean.reshape(shape)
         return (mean, prediction.std.reshape(shape)) if return_std else mean
 
-    def _table(self, given: object, checked: np.ndarray) -> Any:
+    def _table(self, given: ArrayLike, checked: np.ndarray) -> ArrayLike:
         """A DataFrame goes as it is, so that its names and its categories count."""
         return given if hasattr(given, "iloc") else checked
 

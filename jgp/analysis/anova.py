@@ -87,7 +87,7 @@ def covariances(
     at = jax.vmap(_at, (0, None))
     varying = lines - jnp.einsum("ajpq,jq->ajp", lines, masses)[..., None]
     if exact is None:
-        main, crossing = jnp.mean(varying, axis=2, keepdims=True), 0.0
+        main, crossing = jnp.mean(varying, axis=2, keepdims=True), jnp.zeros(())
         higher = varying - main
         pairs = _sampled_pairs(at(higher, jnp.roll(points, points.shape[1] // 2, axis=1)))
         known = jnp.zeros_like(pairs[0])

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
@@ -65,7 +65,7 @@ class JointValidation(_ByOutput[Validation]):
     method: str
     level: float
     rows: Int[np.ndarray, " m"]
-    observed: Float[Any, "m k"]
+    observed: Float[np.ndarray | Array, "m k"]
     prediction: JointPrediction
     _limitation: str = ""
 
@@ -114,7 +114,7 @@ class JointValidation(_ByOutput[Validation]):
     @property
     def suspect_runs(self) -> Int[np.ndarray, " s"]:
         """The rows, counting from 0, that disagree with the rest."""
-        return self.findings.suspects
+        return np.asarray(self.findings.suspects)
 
     @property
     def concerns(self) -> tuple[str, ...]:
@@ -159,8 +159,9 @@ class JointValidation(_ByOutput[Validation]):
         own = self.prediction.location[:, kept]
         limits = self.prediction.limits
         tables = self.observed[:, kept], own if limits is None else own.clip(*limits)
-        scale = scales._replace(centre=0.0).standardise(self.prediction.scale[:, kept])
-        return tuple(scales.emphasis * table for table in (*map(scales.standardise, tables), scale))
+        scale = scales._replace(centre=np.zeros(())).standardise(self.prediction.scale[:, kept])
+        standard = *map(scales.standardise, tables), scale
+        return tuple(np.asarray(scales.emphasis * table) for table in standard)
 
     def __repr__(self) -> str:
         line = (
@@ -216,8 +217,8 @@ class JointSensitivity(_ByOutput[Sensitivity]):
         """That of each input, in the rows, for each output."""
         return self._each_output(self._paths.total)
 
-    def _each_output(self, parts: Any) -> Estimate:
-        def forms(matrices: np.ndarray) -> np.ndarray:
+    def _each_output(self, parts: Float[Array, "count d r r"]) -> Estimate:
+        def forms(matrices: np.ndarray | Array) -> np.ndarray:
             return np.stack([np.sum(one @ self._patterns * self._patterns, -2) for one in matrices])
 
         return self._shares(forms(parts), forms(self._variances)[:, None])
@@ -229,11 +230,11 @@ class JointSensitivity(_ByOutput[Sensitivity]):
         *parts, variance = (
             np.tensordot(own, metric) for own in (*self._paths[:3], self._variances)
         )
-        shares = [self._shares(own, variance.reshape(-1, *[1] * (own.ndim - 1))) for own in parts]
+        first, total, pairwise = (self._shares(own, (variance + 0 * own.T).T) for own in parts)
         main = (
             self._paths.main_effects @ (patterns @ spread[kept]) / len(kept) + centre[kept].mean()
         )
-        found: Any = *shares, estimate(main, self.level), self.grid, self.failed_share
+        found = first, total, pairwise, estimate(main, self.level), self.grid, self.failed_share
         return Sensitivity(self.input_names, self.level, *found)
 
     def _shares(self, parts: np.ndarray, variance: np.ndarray) -> Estimate:

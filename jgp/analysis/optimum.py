@@ -99,7 +99,7 @@ def search(
             best = np.unique(marks, axis=1, return_index=True)[1][:PARENTS]
             parents, marks = parents[best], marks[:, best]
         fresh = _offspring(parents, random)
-    return within_ends(kinds, parents[:1]), *marks[:, 0].tolist()
+    return within_ends(kinds, parents[:1]), float(marks[0, 0]), float(marks[1, 0])
 
 
 def _offspring(parents: Points, random: np.random.Generator) -> Points:

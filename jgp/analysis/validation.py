@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -107,7 +106,7 @@ class Validation:
     log_prob: Vector
     joint: Joint | None = None
     findings: Findings | None = None
-    rows: Any = None
+    rows: Int[np.ndarray, " m"] = None  # type: ignore[assignment]
     box: BoxError | None = None
 
     def __post_init__(self) -> None:
@@ -263,7 +262,7 @@ def compare(
     outputs: ArrayLike,
     predicted: Sequence[tuple[Int[np.ndarray, " rows"], Prediction]],
     level: float,
-    numbers: Int[np.ndarray, " m"] | None = None,
+    numbers: Int[np.ndarray, " m"],
 ) -> Validation:
     """Compare outputs with predictions, each of which is for the given rows of them."""
     observed, level = np.asarray(outputs), float(as_probability(level, "level"))

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -154,14 +153,14 @@ def calibrate(
     )
 
 
-def _output_names(emulator: Any) -> OutputNames:
+def _output_names(emulator: Emulator | Emulators | JointEmulator) -> OutputNames:
     if isinstance(emulator, JointEmulator):
         return emulator._names
-    names = getattr(emulator, "output_names", None) or (emulator.output_name,)
+    names = (emulator.output_name,) if isinstance(emulator, Emulator) else emulator.output_names
     return OutputNames(names, len(names))
 
 
-def _priors(first: Emulator, bounds: Any) -> Region:
+def _priors(first: Emulator, bounds: Ranges | Region | None) -> Region:
     bounds, conditions = without_conditions(bounds)
     if isinstance(bounds, Mapping):
         if strangers := [name for name in bounds if name not in first.input_names]:

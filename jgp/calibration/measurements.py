@@ -1,7 +1,7 @@
 """What was measured, checked and put in one list."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -11,7 +11,7 @@ from jgp.inputs.description import read_points
 from jgp.inputs.kinds import fidelity_in
 from jgp.runtime.checks import as_floats, require_finite
 from jgp.runtime.errors import InputError
-from jgp.runtime.names import OutputNames, labels_of, names_of
+from jgp.runtime.names import Frame, OutputNames, has_columns, labels_of, names_of
 
 
 class Measurements(NamedTuple):
@@ -116,19 +116,19 @@ def _as_covariance(
     return std[order], correlation[np.ix_(order, order)]
 
 
-def as_settings(first: Emulator, settings: Any) -> Float[np.ndarray, "S d"]:
+def as_settings(first: Emulator, settings: object) -> Float[np.ndarray, "S d"]:
     """Points with the known inputs filled in, and NaN for the others."""
     names, kinds = first.input_names, first._kinds()
     found = fidelity_in(kinds)
     columns = {} if found is None else {found[0]: np.full(1, found[1]._number)}
     settings = {} if settings is None else settings
-    if not (isinstance(settings, Mapping) or hasattr(settings, "columns")):
+    if not has_columns(settings):
         raise InputError(f"settings must give values by name, such as {{{names[0]!r}: [1, 2]}}.")
-    for name in settings:
+    for name in cast(Iterable, settings):
         if name not in names and name not in range(len(names)):
             raise InputError(f"settings names {name!r}, but the inputs are {list(names)}.")
         index = names.index(name) if name in names else name
-        own = {names[index]: np.atleast_1d(settings[name])}
+        own = {names[index]: np.atleast_1d(cast(ArrayLike, settings[name]))}
         columns[index] = read_points(own, "settings", kinds[index : index + 1], tuple(own), 1)[:, 0]
     if not columns:
         return np.full((1, len(names)), np.nan)
@@ -137,7 +137,7 @@ def as_settings(first: Emulator, settings: Any) -> Float[np.ndarray, "S d"]:
 
 
 def _filled(
-    columns: Mapping[int, np.ndarray], width: int, subject: str
+    columns: Mapping[int, np.ndarray | Array], width: int, subject: str
 ) -> Float[np.ndarray, "rows width"]:
     """These columns in their places, and NaN elsewhere. One value serves every row."""
     if len(lengths := {len(column) for column in columns.values()} - {1}) > 1:
@@ -149,16 +149,19 @@ def _filled(
 
 
 def _as_table(
-    given: Any, name: str, names: OutputNames, rows: int | None = None
+    given: object, name: str, names: OutputNames, rows: int | None = None
 ) -> Float[np.ndarray, "rows k"]:
     """A column for each output. Given the `rows`, one number or a column serves them all."""
     labels: Sequence[str] | None = (
         names_of(given) if hasattr(given, "columns") else labels_of(given)
     )
     if labels:
-        columns = {names.place(label): as_floats(given[label], name).ravel() for label in labels}
+        columns = {
+            names.place(label): as_floats(cast(Frame, given)[label], name).ravel()
+            for label in labels
+        }
         return _filled(columns, len(names), f"The columns of {name}")
-    values = as_floats(given, name)
+    values = np.asarray(as_floats(given, name))
     is_column = len(names) == 1 or (values.shape == (rows,) and rows != len(names))
     table = values.reshape((-1, 1) if is_column else (1, -1)) if values.ndim < 2 else values
     if table.ndim != 2 or table.shape[1] not in (len(names), 1 if rows else len(names)):

@@ -1,7 +1,7 @@
 """Sampling a posterior that may have separate modes: find them, sample each, and weigh them."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -10,12 +10,13 @@ from scipy.special import logsumexp, ndtri
 
 from jgp.calibration.target import Target
 from jgp.inference import HMC, MCMC, Draws, Mode, Status
+from jgp.model.posterior import Posterior
 from jgp.runtime.batching import batch_map, map_rows
 from jgp.runtime.checks import generator
 from jgp.runtime.compiling import hot_jit
 from jgp.runtime.errors import FitError, InputError
 
-Positions = Float[Any, "n p"]
+Positions = Float[np.ndarray, "n p"]
 
 SCREENED, CLIMBS = 1024, 48  # points of the prior, and the climbs that start from them
 MOST_SCREENED = 2**17  # of which those outside a region are passed over
@@ -52,9 +53,9 @@ class Sampled(NamedTuple):
 
 
 def sample(
-    target: Any, peaks: Positions, mcmc: MCMC | None, key: PRNGKeyArray, progress: bool | None
+    target: Target, peaks: Positions, mcmc: MCMC | None, key: PRNGKeyArray, progress: bool | None
 ) -> Sampled:
-    """`target` is a `Target`, and `peaks` are what `find_peaks` gave for it."""
+    """`peaks` are what `find_peaks` gave for the target."""
     random, doublings = generator(key), 6 if target.bytes_each < CHEAP else 3
     mcmc = mcmc or dataclasses.replace(_USUAL, max_doublings=doublings)
     modes, runs = list[Draws](), 0
@@ -63,13 +64,14 @@ def sample(
         nonlocal runs
         runs += 1
         own = jax.random.fold_in(key, runs)
-        return jax.device_get(mcmc.run(target, own, _spread_out(starts, mcmc.chains), progress))
+        spaced = cast(Array, _spread_out(starts, mcmc.chains))
+        return jax.device_get(mcmc.run(cast(Posterior, target), own, spaced, progress))
 
     while len(peaks) and runs <= MOST_MODES:
         first, peaks = run(peaks), peaks[1:]
         groups = _groups(first)
         for group in groups:
-            chains = first.positions[group].reshape(-1, target.size)
+            chains = np.reshape(first.positions[group], (-1, target.size))
             if not any(_reached(_flat(one), chains).mean() > 0.5 for one in modes):
                 modes.append(first if len(groups) == 1 else run(chains))
             peaks = peaks[~_reached(chains, peaks)]
@@ -78,7 +80,7 @@ def sample(
     return Sampled(*_merged(target, modes, random), len(peaks) == 0)
 
 
-def find_peaks(target: Any, key: PRNGKeyArray, progress: bool | None) -> Positions:
+def find_peaks(target: Target, key: PRNGKeyArray, progress: bool | None) -> Positions:
     """The ends of climbs that are high enough to matter, the highest first."""
     from scipy.stats import qmc  # Slow to import.
 
@@ -96,7 +98,7 @@ def find_peaks(target: Any, key: PRNGKeyArray, progress: bool | None) -> Positio
         )
     points = np.resize(points, (SCREENED, target.size))
     best = points[np.argsort(-log_densities(target, points))]
-    starts: Positions = np.vstack(
+    starts = np.vstack(
         [
             best[: CLIMBS // 3],
             _spread_out(best[: SCREENED // 8], CLIMBS // 3),
@@ -104,7 +106,7 @@ def find_peaks(target: Any, key: PRNGKeyArray, progress: bool | None) -> Positio
         ]
     )
     climb = Mode(CLIMBS, max_evaluations=100 + 5 * target.size, tolerance=0.005)
-    ends = jax.device_get(climb.search(target, key, starts, progress))
+    ends = jax.device_get(climb.search(cast(Posterior, target), key, cast(Array, starts), progress))
     if not np.isfinite(ends.value).any():
         raise FitError("The likelihood is nowhere finite. Check the measurements and their std.")
     order = np.argsort(ends.value)

@@ -1,6 +1,7 @@
 """From an emulator of any kind and its measurements to the one `Target` that is sampled."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Float, Int
 from jgp.calibration.measurements import Measurements
 from jgp.calibration.target import SCORES, STATED_NOISE, UNSTATED_NOISE, Means, Target
 from jgp.emulator.emulator import Emulator
+from jgp.emulator.fit import Several
 from jgp.emulator.fitted import Fitted
 from jgp.emulator.joint import JointEmulator
 from jgp.inputs.conditions import Term
@@ -16,7 +18,7 @@ from jgp.model.domain import Domain
 from jgp.model.factorisation import solve_lower
 from jgp.prediction.joint import DEGREES
 from jgp.prediction.mixture import Mixture
-from jgp.runtime.batching import stacked
+from jgp.runtime.batching import layout, stacked
 from jgp.runtime.compiling import cold_jit
 from jgp.runtime.errors import InputError
 
@@ -75,21 +77,23 @@ class Problem(NamedTuple):
     include_nugget: bool
 
 
-def prepare(emulator: Any, problem: Problem, conditions: Term | None = None) -> Prepared:
+def prepare(
+    emulator: Emulator | Several, problem: Problem, conditions: Term | None = None
+) -> Prepared:
     measured, quantiles, unknown_noise, discrepancy, include_nugget = problem
-    members = getattr(emulator, "members", (emulator,))
-    is_joint = isinstance(emulator, JointEmulator)
-    spread = emulator._predictor.scales.spread if is_joint else np.array([*map(_spread, members)])
+    members = (emulator,) if isinstance(emulator, Emulator) else emulator.members
+    joint = emulator if isinstance(emulator, JointEmulator) else None
+    spread = np.asarray(joint._predictor.scales.spread if joint else [*map(_spread, members)])
     features = np.zeros((0, len(spread)))
     if discrepancy:
-        features = spread * (_waves(len(spread)) if is_joint else np.eye(len(spread)))
+        features = spread * (_waves(len(spread)) if joint else np.eye(len(spread)))
     units = measured.std
     if units is None:  # A constant output tells nothing of the noise.
         units = np.where(spread > 0, spread, np.inf)[measured.output]
-    said = (_of_joint if is_joint else _of_separate)(emulator, measured, units)
+    said = _of_joint(joint, measured, units) if joint else _of_separate(members, measured, units)
     linear = said.linear._replace(features=features[:, measured.output] / units)
     setting, left_out, leftover = measured.setting, said.left_out, np.zeros(2)
-    if is_joint and len(setting) > KEPT_VALUES and measured.correlation is None:
+    if joint and len(setting) > KEPT_VALUES and measured.correlation is None:
         linear, setting, left_out, leftover = _reduced(linear, setting, left_out)
     if len(setting) > MOST_VALUES:
         raise InputError(
@@ -98,7 +102,7 @@ def prepare(emulator: Any, problem: Problem, conditions: Term | None = None) -> 
         )
 
     shape = linear.factors.T @ linear.factors
-    shapes = shape if is_joint else linear.loadings[:, :, None] * linear.loadings[:, None]
+    shapes = shape if joint else linear.loadings[:, :, None] * linear.loadings[:, None]
     unknown = np.flatnonzero(np.isnan(measured.settings[0]))
     failures = {id(one._failures): one._failures for one in members if one._failures is not None}
     places = unit_settings(members[0], measured.settings)[setting]
@@ -119,7 +123,7 @@ def prepare(emulator: Any, problem: Problem, conditions: Term | None = None) -> 
         gaps=np.sum((places[:, None] - places) ** 2, axis=2),
         noise=np.array(noise) if unknown_noise or measured.std is None else None,
         leftover=leftover,
-        include_nugget=np.array(bool(include_nugget)),
+        include_nugget=bool(include_nugget),
         birge_ratio=np.ones(()),
         correlation=measured.correlation,
         failures=tuple(map(_thinned, failures.values())),
@@ -135,12 +139,14 @@ def unit_settings(first: Emulator, settings: Float[np.ndarray, "S d"]) -> Float[
 _to_unit = cold_jit(Domain.to_unit)
 
 
-def _of_separate(emulator: Any, measured: Measurements, units: np.ndarray) -> _Emulation:
+def _of_separate(
+    members: Sequence[Emulator], measured: Measurements, units: np.ndarray
+) -> _Emulation:
     """Each measured output is its own score. Those of one structure are stacked."""
-    members, groups = getattr(emulator, "members", (emulator,)), dict[object, list[tuple]]()
+    groups: dict[Hashable, list[tuple]] = {}
     for output in np.unique(measured.output):
-        leaves, structure = jax.tree.flatten(mixture := _thinned(members[output]))
-        groups.setdefault((structure, *map(np.shape, leaves)), []).append((output, mixture))
+        mixture = _thinned(members[output])
+        groups.setdefault(layout(mixture), []).append((output, mixture))
     order = np.array([output for group in groups.values() for output, _ in group])
     mixtures = tuple(stacked([mixture for _, mixture in group]) for group in groups.values())
     nothing = np.zeros((0, len(units)))
@@ -153,17 +159,17 @@ def _of_joint(emulator: JointEmulator, measured: Measurements, units: np.ndarray
     """The errors are those of leave-one-out. So few of them would leave some directions with
     none, and the components' own variances and what the basis left out fill those."""
     joint, shaping = emulator._predictor.only(measured.output), emulator._least_sure(SHAPING)
-    stretch, variances = joint.scales.spread / units, np.mean(joint.stds**2, axis=0)
+    stretch, variances = np.asarray(joint.scales.spread) / units, np.mean(joint.stds**2, axis=0)
     errors, (runs, count) = joint.error_curves(), joint.stds.shape
     own = joint.gain * np.sqrt(count / runs * variances)[:, None] * joint.loadings
     factors = stretch * np.vstack([errors / runs**0.5, own]) * (DEGREES / (DEGREES - 2)) ** 0.5
     values = (measured.value - joint.scales.centre) / units
-    linear = _Linear(values[None], stretch * joint.loadings, factors, factors[:0])
+    linear = _Linear(values[None], stretch * np.asarray(joint.loadings), factors, factors[:0])
 
     floor = min(np.sum(joint.left_out[1]) / (np.sum(errors**2) / runs + 1e-100), 0.5)
     multipliers = (1 - floor) / len(shaping) / (variances[shaping] + 1e-100)
     means = stacked([_means(_thinned(one)) for one in emulator.members])
-    left_out = stretch**2 * joint.left_out[1] * min(1.0, count / runs + 0.1)
+    left_out = stretch**2 * np.asarray(joint.left_out[1]) * min(1.0, count / runs + 0.1)
     mixtures = stacked([_thinned(emulator.members[index]) for index in shaping])
     return _Emulation((mixtures,), means, linear, multipliers, floor, left_out)
 

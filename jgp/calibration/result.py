@@ -169,7 +169,7 @@ class Calibration:
 
     def to_arviz(self) -> "DataTree":
         """The draws as ArviZ holds them."""
-        return from_groups({"posterior": self.draws})
+        return from_groups({"posterior": self.draws}, {})
 
     def _discrepancy(
         self, position: np.ndarray, new: np.ndarray, old: np.ndarray, random: np.random.Generator

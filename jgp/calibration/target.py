@@ -8,7 +8,7 @@ unknown has a standard normal coordinate, and values are measured in their state
 
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,7 +22,7 @@ from jgp.model.factorisation import cholesky, solve_lower
 from jgp.model.links import Link
 from jgp.model.posterior import Position, Scalar, possible
 from jgp.prediction.marginals import safe_root
-from jgp.prediction.mixture import Mixture
+from jgp.prediction.mixture import Flag, Mixture
 from jgp.priors import Normal
 
 Points = Float[Array, "S d"]
@@ -74,9 +74,9 @@ class Target(eqx.Module):
     fixed: Square
     discrepancy: Square | None
     gaps: Square
-    noise: Float[Any, " 2"] | None
-    leftover: Float[Any, " 2"]
-    include_nugget: Bool[Any, ""]
+    noise: Float[np.ndarray | Array, " 2"] | None
+    leftover: Float[np.ndarray | Array, " 2"]
+    include_nugget: Flag
     birge_ratio: Float[np.ndarray | Array, ""]
     correlation: Float[np.ndarray | Array, "M M"] | None
     failures: tuple[Mixture, ...]
@@ -118,7 +118,7 @@ class Target(eqx.Module):
     def sizes(self, position: Position) -> Float[Array, " 3"]:
         """Those of the noise and of the discrepancy, and the range of the discrepancy."""
 
-        def value(prior: tuple[float, float] | Array, index: int) -> Scalar:
+        def value(prior: tuple[float, float] | np.ndarray | Array, index: int) -> Scalar:
             return prior[0] * jnp.exp(prior[1] * position[index])
 
         noise = 1.0 if self.noise is None else value(self.noise, len(self.steps))

@@ -3,8 +3,8 @@
 import argparse
 import math
 import sys
-from collections.abc import Callable
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 import jgp
 from jgp.cli.streams import tell
@@ -15,7 +15,9 @@ class _Parser(argparse.ArgumentParser):
         tell(f"error: {message}. See '{self.prog} --help'.")
         self.exit(2)
 
-    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+    def parse_known_args(  # type: ignore[override]
+        self, args: Sequence[str] | None = None, namespace: argparse.Namespace | None = None
+    ) -> tuple[argparse.Namespace, list[str]]:
         words = sys.argv[1:] if args is None else list(args)
         if self.prog == "jgp" and words[:1] == ["explore"]:  # The program has options of its own.
             end = [*words, "--"].index("--")
@@ -26,7 +28,9 @@ class _Parser(argparse.ArgumentParser):
         return options, rest
 
 
-def _checked(kind: type, valid: Callable[[Any], bool], wanted: str) -> Callable[[str], Any]:
+def _checked(
+    kind: type[float], valid: Callable[[float], bool], wanted: str
+) -> Callable[[str], float]:
     def convert(text: str) -> float:
         try:
             if valid(value := kind(text)):
@@ -38,7 +42,7 @@ def _checked(kind: type, valid: Callable[[Any], bool], wanted: str) -> Callable[
     return convert
 
 
-def _whole(least: int, most: int) -> Callable[[str], int]:
+def _whole(least: int, most: int) -> Callable[[str], float]:
     return _checked(int, lambda value: least <= value <= most, f"from {least} to {most}")
 
 
@@ -51,7 +55,7 @@ _POSITIVE = _checked(float, lambda value: 0 < value < math.inf, "a positive numb
 _PROBABILITY = _checked(float, lambda value: 0 < value < 1, "between 0 and 1")
 _LIMIT = {"action": "append", "metavar": "LIMIT"}
 
-_ARGUMENTS: dict[str, dict[str, Any]] = {
+_ARGUMENTS: dict[str, dict] = {
     "table": {"metavar": "TABLE", "help": "a text table or an .xlsx file; - is standard input"},
     "results": {"metavar": "OUTPUTS", "help": "the outputs, if they are in a table of their own"},
     "emulator": {"metavar": "EMULATOR", "help": "a file that --save wrote"},
@@ -160,7 +164,7 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     "--tolerance": {"type": _POSITIVE, "help": "stop early, once the answer is this accurate"},
     "--json": {"action": "store_true", "help": "write JSON"},
 }
-_READING: dict[str, dict[str, Any]] = {
+_READING: dict[str, dict] = {
     "--where": {
         "action": "append",
         "metavar": "NAME=VALUE",
@@ -177,6 +181,7 @@ _OF_AIMS = "--criterion --threshold --constraint"
 _OF_OPTIMA = "emulator --output --constraint --ranges --level --key"
 
 # A command's purpose and its arguments. "!" makes an option required, and "?" a file optional.
+_MARKS: dict[str, dict] = {"!": {"required": True}, "?": {"nargs": "?"}}
 _COMMANDS = {
     "design": (
         "choose runs to make",
@@ -237,7 +242,7 @@ def build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         for word in [*arguments.split(), "--json"]:
-            marked: Any = {"!": {"required": True}, "?": {"nargs": "?"}}.get(word[-1], {})
+            marked = _MARKS.get(word[-1], {})
             command.add_argument(word.rstrip("!?"), **_ARGUMENTS[word.rstrip("!?")], **marked)
         if any(word in arguments for word in ("table", "source", "--ranges")):
             group = command.add_argument_group("reading tables")

@@ -3,7 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from jaxtyping import Bool
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 
 def design(options: Namespace) -> None:
+    runs: Mapping[str, np.ndarray]
     if loading.is_saved_emulator(options.source):
         if options.cheap_runs:
             raise InputError("--cheap-runs is for a first design. An emulator chooses the levels.")
@@ -49,41 +50,43 @@ def design(options: Namespace) -> None:
             )
         ranges = given_ranges(options.source, options, True)
         counts = [*options.cheap_runs, options.runs] if options.cheap_runs else options.runs
-        runs = jgp.design.latin_hypercube(counts, ranges, key=options.key)
+        runs = cast(dict, jgp.design.latin_hypercube(counts, ranges, key=options.key))
     _print_columns(runs, options)
 
 
 def _further_runs(options: Namespace) -> dict[str, np.ndarray]:
     is_aimed = options.criterion not in ("imspe", "entropy") or bool(options.constraint)
     saved = open_emulators(options.source, None if is_aimed else options.output)
-    settings: dict[str, Any] = {"criterion": options.criterion, "threshold": options.threshold}
-    settings |= aim_of(options, options.output, saved.output_names) if is_aimed else {}
-    settings["bounds"], table = given_ranges(options.ranges, options), None
+    aim = aim_of(options, options.output, saved.output_names) if is_aimed else {}
+    aim |= {"criterion": options.criterion, "threshold": options.threshold}
+    bounds, table, pool = given_ranges(options.ranges, options), None, None
     if options.candidates:
         table, x, _ = points_for(Namespace(**vars(options), table=options.candidates), saved)
-        settings["candidates"] = np.column_stack([*x.values()])
+        pool = np.column_stack([*x.values()])
     with Places(table).in_messages():
-        runs = jgp.design.augment(saved, options.runs, options.key, **settings)
+        runs = jgp.design.augment(
+            saved, options.runs, options.key, bounds=bounds, candidates=pool, **aim
+        )
     return runs if isinstance(runs, dict) else dict(zip(saved.input_names, runs.T, strict=True))
 
 
 def fit(options: Namespace) -> None:
     check_destinations(options, options.table, options.results, options.ranges)
     (table, x, y), bounds, conditions = runs_to_fit(options)
-    settings: dict[str, Any] = {"limits": loading.as_pairs(options.limits, "--limits", table, y)}
-    settings["allow_failed"] = options.allow_failed
-    settings["gradients"] = read_derivatives(table, options.gradients, list(x), list(y))
-    settings["joint"] = options.joint
-    settings["groups"] = options.groups and [own or None for own in table.cells(options.groups)]
-    settings["noise"] = options.noise and options.noise == "yes"
+    limits = loading.as_pairs(options.limits, "--limits", table, y)
+    gradients = read_derivatives(table, options.gradients, list(x), list(y))
     from jgp.cli.answers import answer_fit
 
     levels = {name: jgp.inputs.Category(list(own)) for name, own in table.levels.items()}
-    named = bounds and any(not isinstance(one, tuple) for one in bounds)
-    box: Any = dict(zip(x, bounds or (), strict=False)) if named or conditions else bounds
-    box = jgp.inputs.Region(box, *conditions) if conditions else box
-    arguments: Any = loading.as_written(x, levels), y, options.preset, box, options.key
-    answer_fit(lambda: jgp.fit(*arguments, **settings), Places(table), options)
+    named = dict(zip(x, bounds or (), strict=False))
+    is_plain = all(isinstance(one, tuple) for one in named.values())
+    box = jgp.inputs.Region(named, *conditions) if conditions else bounds if is_plain else named
+    groups = options.groups and [own or None for own in table.cells(options.groups)]
+    noise = options.noise and options.noise == "yes"
+    settings = {name: getattr(options, name) for name in ("preset", "key", "allow_failed", "joint")}
+    settings |= {"limits": limits, "gradients": gradients, "groups": groups, "noise": noise}
+    columns = loading.as_written(x, levels)
+    answer_fit(lambda: jgp.fit(columns, y, bounds=box, **settings), Places(table), options)
 
 
 def update(options: Namespace) -> None:
@@ -203,7 +206,7 @@ def export(options: Namespace) -> None:
     check_destinations(options, options.emulator)
     saved = open_emulators(options.emulator, options.output)
     is_single = isinstance(saved, jgp.Emulators) and len(saved) == 1
-    surrogate = (saved[0] if is_single else saved).surrogate()
+    surrogate = (saved.members[0] if is_single else saved).surrogate()
     surrogate.export(options.file)
     if options.json:
         print_json(records.surrogate_record(surrogate))
@@ -216,7 +219,7 @@ def check_device(options: Namespace) -> None:
 
     rows = compare(options.allow_cpu)
     if options.json:
-        print_json({row["task"]: row for row in rows})
+        print_json({str(row["task"]): row for row in rows})
     else:
         print(jgp.study.Table(rows).to_markdown())
     if wrong := [row["task"] for row in rows if not row["agrees"]]:
@@ -226,11 +229,11 @@ def check_device(options: Namespace) -> None:
 def calibrate(options: Namespace) -> None:
     check_destinations(options, options.table, options.emulator)
     saved = open_emulators(options.emulator, options.output)
-    measured = read_measurements(options, saved)
+    observed, std, settings = read_measurements(options, saved)
     bounds = given_ranges(options.ranges, options)
     choices = {name: getattr(options, name) for name in ("unknown_noise", "discrepancy", "key")}
     with Places(None).in_messages() as said:
-        result = jgp.calibrate(saved, **measured, bounds=bounds, **choices)
+        result = jgp.calibrate(saved, observed, std, settings=settings, bounds=bounds, **choices)
         said += () if options.json or options.draws else result.concerns  # They are in the text.
     unsaved = save_somewhere(result, options.save) if options.save else None
     if options.draws:

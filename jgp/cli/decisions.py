@@ -26,6 +26,8 @@ from jgp.runtime.errors import InputError
 if TYPE_CHECKING:
     from jgp.analysis.estimate import Estimate
     from jgp.analysis.propagation import Propagation
+    from jgp.emulator.emulator import Emulator
+    from jgp.emulator.fit import Several
 
 
 def propagate(options: Namespace) -> None:
@@ -80,7 +82,7 @@ def optimum(options: Namespace) -> None:
     print_json({"x": x, "mean": best.prediction.mean[0], "interval": interval})
 
 
-def aim_of(options: Namespace, aim: list[str] | None, outputs: Iterable[str]) -> dict[str, object]:
+def aim_of(options: Namespace, aim: list[str] | None, outputs: Iterable[str]) -> dict:
     """The `output` and the `constraints`, as the emulator spells them."""
     header = Table("The emulator", tuple(outputs), (), ())
     names = loading.column_list(header, aim) or header.names
@@ -96,7 +98,7 @@ def explore(options: Namespace) -> None:
     from jgp.cli.answers import answer_fit
     from jgp.runtime.files import write_whole
 
-    folder, bounds = Path(options.folder), given_ranges(options.source, options, True)
+    folder, bounds = Path(options.folder), given_ranges(options.source, options, True) or {}
     names = [name.strip() for text in options.output or () for name in text.split(",")]
     header, aim = Table("--output", tuple(names or ["y"]), (), ()), dict[str, object]()
     if options.criterion not in ("imspe", "entropy") or options.constraint:
@@ -116,7 +118,7 @@ def explore(options: Namespace) -> None:
     settings["limits"] = as_pairs(options.limits, "--limits", header, header.names)
     tell(f"each run has a folder in {folder}. If this is stopped, the same command resumes.")
 
-    def explored() -> object:
+    def explored() -> "Emulator | Several":
         before = signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
             with ThreadPoolExecutor(options.workers) as pool, program:

@@ -7,10 +7,15 @@ import zlib
 from argparse import Namespace
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jgp.cli.reports import check_report, is_report
 from jgp.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from jgp.calibration.result import Calibration
+    from jgp.emulator.emulator import Emulator
+    from jgp.emulator.fit import Several
 
 
 def check_destinations(options: Namespace, *sources: str | None) -> None:
@@ -43,7 +48,7 @@ def check_destinations(options: Namespace, *sources: str | None) -> None:
             )
 
 
-def save_somewhere(fitted: Any, path: str) -> str | None:
+def save_somewhere(fitted: "Emulator | Several | Calibration", path: str) -> str | None:
     """Save the emulator. If that fails, keep it elsewhere, and return a message that says where."""
     try:
         fitted.save(path)

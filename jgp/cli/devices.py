@@ -6,7 +6,6 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,6 +16,7 @@ from jgp.runtime.batching import ACCELERATOR_BYTES, memory_budget
 
 Answer = tuple[np.ndarray, np.ndarray]
 """Numbers, and how far another device's may lie from them."""
+Timed = dict[str, list[float]]
 
 
 def _fit() -> Answer:
@@ -39,7 +39,7 @@ def _assia() -> Answer:
     return np.ravel(result.value), 3 * np.ravel(result.std_error)
 
 
-def _timed(work: Callable[[], Answer]) -> dict[str, list | float | str]:
+def _timed(work: Callable[[], Answer]) -> Timed:
     seconds = []
     for _ in range(2):
         start = time.perf_counter()
@@ -48,7 +48,7 @@ def _timed(work: Callable[[], Answer]) -> dict[str, list | float | str]:
     return {"values": values.tolist(), "tolerances": tolerances.tolist(), "seconds": seconds}
 
 
-def _measure() -> dict[str, dict[str, Any]]:
+def _measure() -> dict[str, Timed]:
     return {"fit": _timed(_fit), "study": _timed(_study), "ASSIA": _timed(_assia)}
 
 
@@ -61,7 +61,7 @@ def require_accelerator(remedy: str) -> None:
         )
 
 
-def compare(allow_cpu: bool) -> list[dict[str, Any]]:
+def compare(allow_cpu: bool) -> list[dict[str, object]]:
     """A row for each task. Only a process of its own keeps all of the reference on the CPU."""
     if not allow_cpu:
         require_accelerator("To rehearse the check on the CPU, give --allow-cpu.")
@@ -74,7 +74,7 @@ def compare(allow_cpu: bool) -> list[dict[str, Any]]:
     return [_row(task, found[task], cpu) for task, cpu in json.loads(reference.stdout).items()]
 
 
-def _row(task: str, device: dict[str, Any], cpu: dict[str, Any]) -> dict[str, Any]:
+def _row(task: str, device: Timed, cpu: Timed) -> dict[str, object]:
     gap = np.max(np.abs(np.subtract(device["values"], cpu["values"])) / cpu["tolerances"])
     return {
         "task": task,

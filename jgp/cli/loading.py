@@ -4,7 +4,7 @@ import os
 import re
 from argparse import Namespace
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -94,7 +94,7 @@ def is_saved_emulator(path: str) -> bool:
         return file.read(2) == b"\x1f\x8b"
 
 
-def together(fitted: Any) -> Any:
+def together(fitted: "Emulator | Several") -> "Several":
     """One output as several, so that the commands know one form."""
     return jgp.Emulators((fitted,)) if isinstance(fitted, jgp.Emulator) else fitted
 
@@ -106,7 +106,7 @@ def load_emulator(path: str) -> "Emulator | Several":
     return load_with(path, None, lambda emulator, _: emulator)
 
 
-def open_emulators(path: str, outputs: Sequence[str] | None) -> Any:
+def open_emulators(path: str, outputs: Sequence[str] | None) -> "Several":
     """The saved `Emulators` or `JointEmulator`, of the outputs that are asked for or else all."""
     saved = together(load_emulator(path))
     if not (names := column_list(Table(path, saved.output_names, (), ()), outputs)):

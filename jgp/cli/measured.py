@@ -2,11 +2,12 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jgp.cli.loading import filtered, kinds_of, named_columns, open_table
+from jgp.cli.runs import Columns
 from jgp.cli.streams import gathered_notes, tell
 from jgp.cli.tables import Table
 from jgp.cli.tables.names import listed
@@ -20,7 +21,9 @@ _LABELS, _VALUES = ("output", "name"), ("value", "observed", "measured")
 _STDS = ("std", "sd", "sigma", "error", "uncertainty")
 
 
-def read_measurements(options: Namespace, saved: "Several") -> dict[str, Any]:
+def read_measurements(
+    options: Namespace, saved: "Several"
+) -> tuple[Columns, Columns | float | None, Columns | None]:
     """`observed`, `std` and `settings`. A column that has an input's name is a setting."""
     outputs, inputs = saved.output_names, saved.input_names
     with gathered_notes() as notes:
@@ -54,7 +57,7 @@ def read_measurements(options: Namespace, saved: "Several") -> dict[str, Any]:
             + f" Left out: {listed(unused)}." * bool(unused)
         )
         notes += ["There is no std, so the size of the noise is learned."] * (stds is None)
-    return {"observed": observed, "std": stds, "settings": settings or None}
+    return observed, stds, settings or None
 
 
 def _by_row(
@@ -82,7 +85,9 @@ def _with_gaps(table: Table, name: str) -> np.ndarray:
     return values
 
 
-def _stds(table: Table, observed: dict, columns: dict, given: float | None) -> object:
+def _stds(
+    table: Table, observed: dict, columns: dict, given: float | None
+) -> Columns | float | None:
     """--std serves wherever the table has none."""
     if not any(columns.values()):
         return given

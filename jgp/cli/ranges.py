@@ -5,7 +5,7 @@ import re
 from argparse import Namespace
 from dataclasses import replace
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jgp
 from jgp.cli.loading import filtered, open_table
@@ -17,6 +17,7 @@ from jgp.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from jgp.inputs.kinds import Kind
+    from jgp.inputs.region import Region
 
 _LABELS = ("name", "input", "parameter", "variable")
 _ENDS = (
@@ -33,7 +34,9 @@ _CALL = re.compile(r"(\w+)\s*\((.*)\)")
 _CHOICES = "range, log, integer, log integer, category, fidelity, or a law such as normal(0, 1)"
 
 
-def given_ranges(path: str | None, options: Namespace, is_main: bool = False) -> Any:
+def given_ranges(
+    path: str | None, options: Namespace, is_main: bool = False
+) -> "dict[str, object] | Region | None":
     """What `bounds` takes, or None if there is no table."""
     if path is None:
         return None
@@ -107,8 +110,9 @@ def _listed(text: str) -> list[str]:
 
 def _law(place: str, name: str, text: str) -> tuple[str, tuple[float, ...]]:
     """SciPy's name and arguments. Three common laws take the parameters that people quote."""
-    numbers: Any = [parse(part, ".") for part in re.split(r"[,;\s]+", text.strip()) if part]
-    if None in numbers or (name in ("normal", "lognormal", "uniform") and len(numbers) != 2):
+    parsed = [parse(part, ".") for part in re.split(r"[,;\s]+", text.strip()) if part]
+    numbers = [number for number in parsed if number is not None]
+    if None in parsed or (name in ("normal", "lognormal", "uniform") and len(numbers) != 2):
         raise InputError(
             f"{place}: {name}({text}) needs its parameters as plain numbers, in order."
         )

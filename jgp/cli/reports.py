@@ -4,18 +4,24 @@ import importlib.util
 import io
 import re
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 from jgp.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jgp.analysis.joint import JointValidation
     from jgp.analysis.propagation import Propagation
     from jgp.analysis.validation import Validation
     from jgp.calibration.result import Calibration
     from jgp.emulator.emulator import Emulator
+    from jgp.emulator.joint import JointEmulator
+    from jgp.emulator.verdict import Terms
+
+    Checked = tuple[Emulator | JointEmulator, Validation | JointValidation | None]
 
 _CREATOR = "jgp report"
 # Where Matplotlib records it in each format. A document that holds a report begins otherwise.
@@ -44,7 +50,7 @@ def is_report(path: str) -> bool:
         return bool(_MARKED.match(file.read(2**27)))
 
 
-def write_report(options: Namespace, checked: list[tuple[Any, Any]], terms: Any) -> None:
+def write_report(options: Namespace, checked: "Sequence[Checked]", terms: "Terms") -> None:
     """A page for each emulator and its validation. In an image they lie one below another."""
     from matplotlib.backends.backend_pdf import PdfPages
     from matplotlib.figure import Figure
@@ -52,9 +58,9 @@ def write_report(options: Namespace, checked: list[tuple[Any, Any]], terms: Any)
     from jgp.plot.pages import PAGE, draw_report
     from jgp.runtime.files import write_whole
 
-    def draw(figure: "Figure", emulator: "Emulator", validation: "Validation") -> "Figure":
-        sensitivity = None
-        if not getattr(emulator, "_first", emulator).options.conditions:
+    def draw(figure: "Figure", checked: "Checked") -> "Figure":
+        (emulator, validation), sensitivity = checked, None
+        if not cast("Emulator", getattr(emulator, "_first", emulator)).options.conditions:
             sensitivity = emulator.sensitivity(level=options.level, key=options.key)
         return draw_report(emulator, validation, sensitivity, figure, terms)
 
@@ -62,12 +68,12 @@ def write_report(options: Namespace, checked: list[tuple[Any, Any]], terms: Any)
     if kind == "pdf":
         with PdfPages(content, metadata={"Creator": _CREATOR}) as pages:
             for pair in checked:
-                pages.savefig(draw(Figure(PAGE, layout="constrained"), *pair))
+                pages.savefig(draw(Figure(PAGE, layout="constrained"), pair))
     else:
         figure = Figure((PAGE[0], PAGE[1] * len(checked)), layout="constrained")
         parts = figure.subfigures(len(checked), squeeze=False)[:, 0]
         for part, pair in zip(parts, checked, strict=True):
-            draw(part, *pair)
+            draw(part, pair)
         dots = min(130, 5000 // len(checked))
         figure.savefig(content, format=kind, dpi=dots, metadata={"Creator": _CREATOR})
     write_whole(options.report, content.getvalue())

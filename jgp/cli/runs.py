@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -67,9 +67,9 @@ def runs_to_fit(options: Namespace) -> tuple[Runs, list[object] | None, list[str
     return runs, [ranges[name] for name in inputs] if given else None, conditions
 
 
-def _text_columns(table: Table, names: Sequence[str]) -> dict[str, Any]:
+def _text_columns(table: Table, names: Sequence[str]) -> dict[str, object]:
     """A category for each of these columns that holds no number."""
-    found = {}
+    found: dict[str, object] = {}
     for name in names:
         cells = table.cells(name)
         if len(levels := sorted(set(cells) - {""})) > 1 and not any(map(is_number, levels)):

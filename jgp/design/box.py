@@ -1,7 +1,7 @@
 """What every design shares: its box, its kernel, the runs it extends and its random numbers."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
@@ -38,7 +38,7 @@ def in_order(x: PyTree, name: str, inputs: Names) -> PyTree:
 
 def as_unit(
     x: ArrayLike | None, name: str, bounds: Bounds, inputs: Names, strict: bool = False
-) -> Any:
+) -> Design:
     """Checked points, scaled to the unit cube. One outside warns, or raises if `strict`."""
     x = in_order(x, name, inputs)
     if x is None or (not is_traced(x) and np.shape(np.asarray(x, object))[:1] == (0,)):
@@ -50,7 +50,7 @@ def as_unit(
             if strict:
                 raise InputError(f"{message} Widen the bounds, or remove that row.")
             warn(f"{message} Every row is used, but check the bounds.")
-    return unit
+    return cast(Design, unit)
 
 
 @in_float64

@@ -1,6 +1,6 @@
 """How good a design is for a process with known parameters. Each criterion is differentiable."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jgp.design.box import JITTER, as_kernel, as_nugget, as_unit
+from jgp.design.box import JITTER, Design, as_kernel, as_nugget, as_unit
 from jgp.design.regular import unit_grid, unit_sobol
 from jgp.design.spectrum import Expansion, karhunen_loeve
 from jgp.kernels import Factor, integrals
@@ -95,7 +95,7 @@ class Criterion(Portable):
         """What `optimise` minimises, on a scale where a change of 1e-8 is negligible. Pure."""
         raise NotImplementedError
 
-    def as_sites(self, x: ArrayLike | None, name: str) -> Any:
+    def as_sites(self, x: ArrayLike | None, name: str) -> Design:
         return as_unit(x, name, self.bounds, self.input_names, strict=self.kernel.reach() < np.inf)
 
     def require_runs(self, count: int) -> None:
@@ -231,15 +231,17 @@ def _log_determinant(lower: Float[Array, "n n"]) -> Scalar:
     return 2 * jnp.sum(jnp.log(jnp.diag(lower)))
 
 
-def _cubature(inputs: int) -> tuple[Any, Any]:
+def _cubature(
+    inputs: int,
+) -> tuple[Sites, Float[Array, " m"]]:
     """Points in the unit cube and their weights: Gauss's up to 3 inputs, and then Sobol's."""
     if inputs > 3:
         points = unit_sobol(CUBATURE_POINTS, inputs, np.random.default_rng(0))
-        return points, np.full(len(points), 1 / len(points))
+        return jnp.asarray(points), jnp.full(len(points), 1 / len(points))
     side = round(CUBATURE_POINTS ** (1 / inputs))
     rule = integrals.gauss_legendre(np.linspace(0, 1, side // 16 + 1), 16)
     indices = np.rint(unit_grid([side] * inputs) * (side - 1)).astype(int)
-    return rule.nodes[indices], np.prod(rule.weights[indices], axis=1)
+    return rule.nodes[indices], rule.weights[indices].prod(axis=1)
 
 
 @hot_jit

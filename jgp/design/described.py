@@ -4,7 +4,7 @@ import functools
 import inspect
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -25,11 +25,13 @@ from jgp.runtime.checks import KeyLike, as_count, as_key, generator
 from jgp.runtime.errors import InputError
 from jgp.runtime.names import by_input, parameters_by_input
 
+T = TypeVar("T")
+
 _POINTS = ("x", "existing", "candidates", "start")  # the arguments that hold runs
 MOST_RUNS = 2**30  # where Sobol's sequence ends, at 8 GB for each input
 
 
-def described(function: Callable[..., Any]) -> Callable[..., Any]:
+def described(function: Callable[..., T]) -> Callable[..., T]:
     """Let a function's `bounds` be a description. With names, a design is a dict of columns.
 
     The unit cube is that of the inputs' probabilities, so a design that is even on it follows
@@ -38,7 +40,7 @@ def described(function: Callable[..., Any]) -> Callable[..., Any]:
     signature = inspect.signature(function)
 
     @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: object, **kwargs: object) -> object:
         call = signature.bind(*args, **kwargs)
         bounds, count = call.arguments.get("bounds"), call.arguments.get("n")
         if isinstance(count, numbers.Integral) and int(count) > MOST_RUNS:
@@ -80,11 +82,11 @@ def described(function: Callable[..., Any]) -> Callable[..., Any]:
             points = without_repeats(kinds, points, given["existing"])
         return write_points(points, kinds, names)
 
-    return wrapped
+    return cast("Callable[..., T]", wrapped)
 
 
 def _by_level(
-    function: Callable[..., dict[str, np.ndarray]], arguments: Mapping[str, object], region: Region
+    function: Callable[..., object], arguments: Mapping[str, object], region: Region
 ) -> np.ndarray | dict[str, np.ndarray]:
     """A design of the other inputs for each level. One number of runs is for the emulated level."""
     kinds, names = region._kinds, region._names or numbered(len(region._kinds))
@@ -124,7 +126,7 @@ def _by_level(
 
 
 def _in_region(
-    function: Callable[..., Design], call: inspect.BoundArguments, region: Region, old: Design
+    function: Callable, call: inspect.BoundArguments, region: Region, old: Design
 ) -> Design:
     """Grids and sequences lose their illegal points. Other designs choose among legal ones."""
     kinds, name, given = region._kinds, function.__name__, call.arguments

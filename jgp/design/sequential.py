@@ -3,7 +3,7 @@
 import collections
 import functools
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from jgp.emulator.questions import searched, written
 from jgp.emulator.several import Emulators
 from jgp.inputs.description import at_probabilities, box_of, is_described
 from jgp.inputs.kinds import Fidelity, fidelity_in
-from jgp.inputs.region import Ranges, without_conditions
+from jgp.inputs.region import Ranges, Region, without_conditions
 from jgp.model.domain import Domain
 from jgp.runtime.batching import layout, member, pad_rows, stacked
 from jgp.runtime.checks import KeyLike, as_count, as_floats, generator
@@ -49,11 +49,11 @@ def augment(
     threshold: float | None = None,
     output: str | int | None = None,
     constraints: Constraints | None = None,
-    bounds: Any = None,
+    bounds: Ranges | Region | None = None,
     candidates: ArrayLike | None = None,
     separation: float | None = None,
     draws: int = 16,
-) -> Any:
+) -> Design | dict[str, np.ndarray]:
     """The `count` further runs that teach an emulator most, on average over its posterior draws.
 
     They are chosen one by one. Without an aim, they are then moved together by gradient if every
@@ -241,23 +241,21 @@ def _likely_to_run(members: Sequence[Emulator], points: Design, least: int) -> D
     return np.resize(points[risks <= most], points.shape)
 
 
-def _least_sure(members: Sequence[Emulator], pool: Any, count: int) -> Design:
+def _least_sure(members: Sequence[Emulator], pool: Design, count: int) -> Design:
     """The points of the pool with the greatest variance, each output's relative to its spread."""
-    variances = sum(
-        (one._predictor.predict(pool, False).std / np.asarray(one.mixture.runs.scale)) ** 2
-        for one in members
-    )
+    stds = np.array([one._predictor.predict(cast(Array, pool), False).std for one in members])
+    variances = np.sum((stds.T / [float(one.mixture.runs.scale) for one in members]) ** 2, axis=1)
     distinct = np.unique(pool, return_index=True, axis=0)[1]
-    return pool[distinct[np.argsort(-np.asarray(variances)[distinct])[:count]]]
+    return pool[distinct[np.argsort(-variances[distinct])[:count]]]
 
 
-def _thinned(members: Sequence[Emulator], pool: Any, count: int) -> list[Draw]:
+def _thinned(members: Sequence[Emulator], pool: Design, count: int) -> list[Draw]:
     """Up to `count` of each output's components, which have equal weights, evenly spaced.
 
     Those whose models have the same form are stacked.
     """
     draws: dict[Hashable, list[Draw]] = collections.defaultdict(list)
-    for mixture in jax.device_get([one._predictor.near(pool) for one in members]):
+    for mixture in jax.device_get([one._predictor.near(cast(Array, pool)) for one in members]):
         total = len(mixture.weights)
         kept = min(count, total)
         indices = (2 * np.arange(kept) + 1) * total // (2 * kept)

@@ -4,6 +4,8 @@ The eigenfunctions of a product are products of its factors' eigenfunctions, and
 eigenvalues. Each factor's are found by Nyström's method on a Gauss–Legendre rule.
 """
 
+from typing import cast
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -80,7 +82,7 @@ class Expansion(Portable):
     def eigenfunctions(self, x: ArrayLike) -> Float[Array, "n M"]:
         """Φ: each φ_k at each row of x. They are orthonormal over the box."""
         unit = as_unit(x, "x", self.bounds, self.input_names, strict=self.kernel.reach() < np.inf)
-        return self.at(unit) / np.sqrt(self.volume)
+        return self.at(cast(Array, unit)) / np.sqrt(self.volume)
 
     @public_arrays
     def sample(self, key: KeyLike, x: ArrayLike, count: int = 1) -> Float[Array, "count n"]:
@@ -133,7 +135,9 @@ def karhunen_loeve(
     values, vectors = np.linalg.eigh(root[:, None] * tables * root)
     spectra = np.where(values > ROUNDING, values, 0.0)[:, ::-1]
     if terms is None:
-        terms = _terms_for(spectra, as_probability(0.995 if energy is None else energy, "energy"))
+        terms = _terms_for(
+            spectra, float(as_probability(0.995 if energy is None else energy, "energy"))
+        )
     shares, orders = _leading(spectra, as_count(terms, "terms"))
     used = orders.max() + 1
     if 2 * used > len(points) or np.diagonal(tables, 1, 1, 2).min() < 0.7:

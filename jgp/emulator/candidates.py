@@ -198,7 +198,8 @@ def _noise_terms(mixture: Mixture) -> list[Float[Array, "2 N"]]:
     runs, components, moments = mixture.runs, mixture.components, mixture.moments_left_out()
     scores, scales = standardised(mixture, moments)
     _, nugget, sizes, scatter = (
-        jnp.atleast_2d(table.T) for table in jax.vmap(rows_of, (0, None))(components.model, runs)
+        jnp.atleast_2d(jnp.transpose(table))
+        for table in jax.vmap(rows_of, (0, None))(components.model, runs)
     )
     noise_share = jnp.minimum(components.variance * nugget / sizes / scales**2, 1.0)
     pairs = (scores**2, scatter / components.variance), (1.0, sizes - 1), (noise_share, 1.0)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import numpy as np
@@ -32,9 +32,9 @@ SLIGHT = 0.2  # the least weight for which a second basis is kept
 class Outputs(eqx.Module):
     """What a joint fit holds beside the fits of its components. It is saved with them."""
 
-    y: Float[Any, "n k"]
-    noise_variance: Float[np.ndarray, "#n #k"] | None
-    loadings: Float[Any, "q k"]
+    y: Float[Array, "n k"]
+    noise_variance: Float[Array, "#n #k"] | None
+    loadings: Float[np.ndarray | Array, "q k"]
     names: Names = eqx.field(static=True)
     limits: tuple[float, float] | None = eqx.field(static=True)
     gradients: Float[Array, "n k d"] | None = None
@@ -44,8 +44,8 @@ class _Basis(NamedTuple):
     """Fits of some components, and the errors of their scores when each run is left out."""
 
     members: list[Fitted]
-    loadings: Float[Any, "q k"]
-    errors: Float[Any, "S q"]
+    loadings: Float[np.ndarray | Array, "q k"]
+    errors: Float[np.ndarray, "S q"]
 
 
 def decompose(
@@ -94,7 +94,7 @@ def decompose(
 
     def basis_of(members: list[Fitted]) -> _Basis:
         scores = _take(_scores(members), rows)
-        errors = _errors(members, rows) if not traced else None
+        errors = np.zeros((0, len(members))) if traced else _errors(members, rows)
         return _Basis(members, loadings_of(scores, _take(standard, rows)), errors)
 
     known: dict[bytes, Fitted] = {}
@@ -109,7 +109,7 @@ def decompose(
         sizes = _take(_scores(members[:count]), rows).std(axis=0) + 1e-100
         patterns = sizes[:, None] * principal.loadings[:count] * scales.emphasis
         if count > 1:
-            rotation = varimax(patterns)
+            rotation = varimax(np.asarray(patterns))
             rotation = rotation / sizes[:, None] * np.linalg.norm(rotation.T @ patterns, axis=1)
             turned = basis_of(fit_along(axes[:, :count] @ rotation))
             members, loadings = _blended(principal, turned, scales)
@@ -161,7 +161,7 @@ def predictor_of(members: Sequence[Fitted], outputs: Outputs) -> Joint:
     if outputs.noise_variance is not None:
         noise = _standard_noise(outputs, scales).mean(axis=0)
     predictors, scores = [one._predictor for one in members], _take(_scores(members), rows)
-    limits = outputs.limits and np.array(outputs.limits)
+    limits = None if outputs.limits is None else cast(Array, np.array(outputs.limits))
     _, draws, unknowns = members[0].sampled.positions.shape
     optimism = 1 + OPTIMISM[draws > 1] * unknowns / len(outputs.y)
     parts = rows, checked, scores, y, noise, limits, optimism
@@ -191,14 +191,14 @@ def _take(table: np.ndarray | Array, rows: Int[np.ndarray, " S"]) -> np.ndarray 
     return table if len(rows) == len(table) else table[rows]
 
 
-def _scores(members: Sequence[Fitted]) -> Float[Any, "n q"]:
+def _scores(members: Sequence[Fitted]) -> Float[Array, "n q"]:
     return library_for(members).column_stack([one.y for one in members])
 
 
 def _errors(members: Sequence[Fitted], rows: Int[np.ndarray, " S"]) -> Float[np.ndarray, "S q"]:
     rows = _emulated(members[0], rows)
     means = [one._predictor.leave_one_out(one._rows[rows]).mean for one in members]
-    return _scores(members)[rows] - np.column_stack(means)
+    return np.asarray(_scores(members))[rows] - np.column_stack(means)
 
 
 def _standard_noise(outputs: Outputs, scales: Scales) -> Float[np.ndarray, "#n k"]:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,11 +61,11 @@ def as_limits(limits: object, names: Sequence[str | None]) -> list[Limits | None
     return [_as_pair(limits)] * len(names)
 
 
-def _as_pair(limits: Any) -> Limits | None:
+def _as_pair(limits: object) -> Limits | None:
     if limits is None:
         return None
     try:
-        floor, ceiling = limits
+        floor, ceiling = cast(Sequence, limits)
         floor = -math.inf if floor is None else float(floor)
         ceiling = math.inf if ceiling is None else float(ceiling)
     except (TypeError, ValueError):

@@ -29,9 +29,11 @@ from jgp.prediction import pointwise
 from jgp.prediction.averages import sobol_probabilities
 from jgp.prediction.functions import MOST_JOINT, Functions
 from jgp.prediction.pointwise import Prediction
+from jgp.prediction.predictor import noise_std
 from jgp.prediction.slopes import predict_slopes
 from jgp.runtime.checks import KeyLike, as_count, as_key
 from jgp.runtime.errors import InputError
+from jgp.runtime.names import Tabular
 from jgp.runtime.precision import in_float64, is_traced, noting_derivatives, public_arrays
 
 if TYPE_CHECKING:
@@ -42,7 +44,7 @@ class Emulator(Fitted):
     """A simulator's posterior given its runs: an immutable pytree, made by `jgp.fit`."""
 
     @in_float64
-    def predict(self, x: ArrayLike, *, include_nugget: bool = True) -> Prediction:
+    def predict(self, x: Tabular, *, include_nugget: bool = True) -> Prediction:
         """The distribution of the output at each row of x.
 
         With `include_nugget=False` the noise is left out, so it is that of the mean of many runs.
@@ -54,7 +56,7 @@ class Emulator(Fitted):
         return fidelities.predict(self, points, include_nugget)
 
     @in_float64
-    def predict_gradient(self, x: ArrayLike) -> Predictions:
+    def predict_gradient(self, x: Tabular) -> Predictions:
         """The distribution of the mean output's derivative in each input, at each row of x.
 
         Its results have the inputs along the last axis, and an input's name selects its own.
@@ -69,7 +71,7 @@ class Emulator(Fitted):
 
     @public_arrays
     def sample(
-        self, key: KeyLike, x: ArrayLike, count: int = 1, *, include_nugget: bool = True
+        self, key: KeyLike, x: Tabular, count: int = 1, *, include_nugget: bool = True
     ) -> Float[Array, "count m"]:
         """Joint draws of the output at the rows of x. At over 2,048 they come from `paths`."""
         points, count = self.as_points(x), as_count(count, "count")
@@ -94,14 +96,12 @@ class Emulator(Fitted):
         return surrogate_of([self], self.predict, (self.output_name,), ())
 
     @public_arrays
-    def noise_std(self, x: ArrayLike) -> Float[Array, " m"]:
+    def noise_std(self, x: Tabular) -> Float[Array, " m"]:
         """The standard deviation between runs at each row of x, in the output's units."""
-        points = self.as_points(x)
-        with_noise, without = (self._predictor.tables(points, own) for own in (True, False))
-        return pointwise.noise_std(self.mixture, *with_noise, without[1])
+        return noise_std(self._predictor, self.as_points(x))
 
     @public_arrays
-    def failure_probability(self, x: ArrayLike) -> Float[Array, " m"]:
+    def failure_probability(self, x: Tabular) -> Float[Array, " m"]:
         """The chance that a run at each row of x fails. It is 0 if no run has."""
         points = self.as_points(x, outside=True)
         if self._failures is None:
@@ -127,8 +127,8 @@ class Emulator(Fitted):
     @in_float64
     def validate(
         self,
-        x: ArrayLike | None = None,
-        y: ArrayLike | None = None,
+        x: Tabular | None = None,
+        y: Tabular | None = None,
         *,
         groups: ArrayLike | None = None,
         level: float = 0.95,
@@ -236,7 +236,7 @@ class Emulator(Fitted):
         bounds: Ranges | Region | None = None,
         *,
         distribution: Laws | None = None,
-        sample: ArrayLike | None = None,
+        sample: Tabular | None = None,
         include_nugget: bool = True,
         key: KeyLike = 0,
     ) -> Propagation:
@@ -271,8 +271,8 @@ class Emulator(Fitted):
     @in_float64
     def update(
         self,
-        x: ArrayLike,
-        y: ArrayLike,
+        x: Tabular,
+        y: Tabular,
         key: KeyLike = 0,
         *,
         noise_variance: ArrayLike | None = None,

@@ -1,10 +1,8 @@
 """An emulator's draws, for ArviZ."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import ArrayLike
 
 from jgp.emulator.fitted import Fitted
 
@@ -18,24 +16,24 @@ def to_arviz(emulator: Fitted) -> "DataTree":
     ArviZ weights draws equally, so `sample_stats` carries their `log_weight`.
     """
     draws = emulator.draws
-    groups: dict[str, Mapping[str, ArrayLike]] = {
+    groups = {
         "posterior": {name: np.asarray(values) for name, values in draws.items()},
         "sample_stats": {"log_weight": np.asarray(emulator.sampled.log_weights)},
         "observed_data": {"y": np.asarray(emulator.y)},
         "constant_data": {"x": np.asarray(emulator.x)},
     }
     dims = {name: ["input"] for name, values in draws.items() if values.ndim == 3}
-    labels: dict[str, Mapping[str, list]] = {
+    labels = {
         "coords": {"input": list(emulator.input_names)},
         "dims": {**dims, "y": ["run"], "x": ["run", "input"]},
     }
-    found = from_groups(groups, **labels)
+    found = from_groups(groups, labels)
     if caution := emulator.diagnostics.caution():
         found.posterior.attrs["caution"] = caution
     return found
 
 
-def from_groups(groups: dict[str, Any], **labels: Any) -> Any:
+def from_groups(groups: dict, labels: dict) -> "DataTree":
     try:
         import arviz
     except ImportError:

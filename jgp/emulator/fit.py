@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -14,7 +14,8 @@ from jgp.emulator.defaults import StatedLimits, adapted, as_limits, with_noise
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fitted import Fitted, Options, Origin
 from jgp.emulator.fitting import as_noise, infer, infer_several, reported, split_outputs
-from jgp.emulator.joint import JointEmulator, as_joint_noise, fit_jointly
+from jgp.emulator.joint import JointEmulator, fit_jointly
+from jgp.emulator.joint_outputs import as_joint_noise
 from jgp.emulator.presets import choose_components, choose_method, for_components
 from jgp.emulator.saving import restore, restore_joint
 from jgp.emulator.several import Emulators
@@ -30,20 +31,21 @@ from jgp.model.posterior import MOST_ROWS
 from jgp.model.preparation import as_runs, require_few_inputs
 from jgp.runtime.checks import KeyLike, as_count, as_floats, as_key
 from jgp.runtime.errors import InputError, labelled, warn
-from jgp.runtime.names import Names, OutputNames, names_of, parameters_by_input, values_of
+from jgp.runtime.names import Names, OutputNames, Tabular, names_of, parameters_by_input, values_of
 from jgp.runtime.precision import in_float64, is_traced, noting_derivatives
 from jgp.storage.emulators import Record, read
 
 MANY_OUTPUTS = 20
 
 Several = Emulators | JointEmulator
+T = TypeVar("T")
 
 
 @noting_derivatives
 @in_float64
 def fit(
-    x: ArrayLike,
-    y: ArrayLike,
+    x: Tabular,
+    y: Tabular,
     preset: str | None = None,
     bounds: Ranges | Region | None = None,
     key: KeyLike = 0,
@@ -61,7 +63,7 @@ def fit(
     groups: ArrayLike | None = None,
     noise: bool | None = None,
     gradients: Gradients | None = None,
-) -> Emulator | Any:
+) -> Emulator | Any:  # noqa: ANN401 (the class follows the shape of y)
     """Fit an emulator to the runs of a simulator, or `Emulators` if y has several columns.
 
     On concrete runs a failure raises or warns. Under `jit` or `vmap` it is the fit's
@@ -123,8 +125,8 @@ def fit(
 
 @in_float64
 def fit_many(
-    xs: Iterable[ArrayLike],
-    ys: Iterable[ArrayLike],
+    xs: Iterable[Tabular],
+    ys: Iterable[Tabular],
     preset: str | None = None,
     bounds: Ranges | Region | None = None,
     key: KeyLike = 0,
@@ -189,8 +191,8 @@ class _Outputs(NamedTuple):
 
 
 def _checked(
-    x: ArrayLike,
-    y: ArrayLike,
+    x: Tabular,
+    y: Tabular,
     bounds: Ranges | Region | None,
     noise_variance: ArrayLike | None,
     groups: ArrayLike | None,
@@ -200,7 +202,7 @@ def _checked(
 ) -> tuple[Origin, Options, _Outputs]:
     """What all the outputs share, with a y of zeros; and the outputs."""
     preset, model, inference = choose_method(*method[:3])
-    ranges, conditions = (None, ()) if bounds is None else without_conditions(bounds)
+    ranges, conditions = without_conditions(bounds)
     names, output_names = names_of(x) or _names_in(ranges, x), names_of(y)
     units = units_of(x, names)
     x, ranges = counted_points(x, "x", names, units), counted_bounds(ranges, names, units)
@@ -275,11 +277,11 @@ def _apart(
 def load_with(
     path: str | os.PathLike,
     parts: Mapping[str, object] | None,
-    calibrated: Callable[[Any, Record], object],
-) -> Any:
+    calibrated: Callable[[Emulator | Several, Record], T],
+) -> Emulator | Several | T:
     """The saved emulator, or what `calibrated` makes of it and of a calibration's record."""
 
-    def restored(records: list[Record], has_parts: bool) -> object:
+    def restored(records: list[Record], has_parts: bool) -> Emulator | Several | T:
         members, joint = [restore(one, has_parts) for one in records], restore_joint(records[0])
         emulator = _front(members) if joint is None else JointEmulator._of(members, joint)
         record = records[0].get("calibration")
@@ -306,7 +308,8 @@ def _together(outputs: _Outputs, runs: int, limits: StatedLimits) -> Outputs:
     own = {None} if limits is None else set(as_limits(limits, OutputNames(names, y.shape[1])))
     if len(own) > 1:
         raise InputError("A joint fit takes one pair of limits for all its outputs.")
-    return Outputs(y, as_joint_noise(noise_variance, y, names), None, names, own.pop(), gradients)
+    noise = as_joint_noise(noise_variance, y, names)
+    return Outputs(y, noise, np.zeros((0, y.shape[1])), names, own.pop(), gradients)
 
 
 def _cost_of_separate_fits(runs: int, inputs: int, outputs: int, is_default: bool) -> str:
@@ -321,7 +324,7 @@ def _cost_of_separate_fits(runs: int, inputs: int, outputs: int, is_default: boo
     )
 
 
-def _names_in(bounds: Ranges | None, x: ArrayLike) -> Names:
+def _names_in(bounds: Ranges | None, x: Tabular) -> Names:
     """Named ranges lend their names to the columns of a plain array."""
     return names_of(bounds) if isinstance(bounds, Mapping) and not hasattr(x, "columns") else None
 

@@ -2,23 +2,23 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jgp.analysis.integration import RULE
+from jgp.emulator.points import Inputs
 from jgp.emulator.selection import Comparison, comparisons
 from jgp.inference import Diagnostics, Draws, Inference
 from jgp.inference.diagnostics import FATAL
-from jgp.inputs.description import Kinds, as_kinds, column_name, read_points, rule_of
+from jgp.inputs.description import Kinds, as_kinds, rule_of
 from jgp.inputs.distributions import Laws, as_measure
-from jgp.inputs.kinds import Category, Fidelity, Kind, Range, fidelity_in
-from jgp.inputs.region import Ranges, Region, numbered, without_conditions
-from jgp.inputs.times import Units, counted_bounds, counted_points
-from jgp.model.domain import Domain
+from jgp.inputs.kinds import Category, Fidelity, Kind, Range
+from jgp.inputs.region import Ranges, Region, without_conditions
+from jgp.inputs.times import Units, counted_bounds
 from jgp.model.heteroscedastic import Heteroscedastic
 from jgp.model.legacy import Extension, extended
 from jgp.model.model import Model
@@ -32,12 +32,10 @@ from jgp.prediction.mixture import Mixture
 from jgp.runtime.checks import as_bounds, as_floats
 from jgp.runtime.errors import FitError, InputError, warn
 from jgp.runtime.modules import Module
-from jgp.runtime.names import Names, by_input, names_of, values_of
+from jgp.runtime.names import Names, Tabular, by_input, values_of
 from jgp.runtime.pickling import Portable
-from jgp.runtime.precision import is_traced, library_for, on_host, public_arrays, require_float64
+from jgp.runtime.precision import is_traced, on_host, public_arrays, require_float64
 from jgp.runtime.settings import Settings
-
-FAR = 1.0  # ranges outside the bounds, from where a point is more likely a slip than a question
 
 
 class Origin(Module):
@@ -118,101 +116,6 @@ class Options(Settings):
     time_units: Units = None
     conditions: tuple[str, ...] = ()
     noise: bool | None = None
-
-
-class Inputs(Module):
-    """What new points must be like. It serves whatever is made from a fit, too.
-
-    Attributes:
-        given: the inputs' names, if the user gave any.
-        confined: whether the kernel is valid only inside the bounds.
-        time_units: what any dates or durations are counted in.
-    """
-
-    domain: Domain
-    given: Names = eqx.field(static=True)
-    confined: bool = eqx.field(static=True)
-    time_units: Units = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, domain: Domain, options: Options, model: Model) -> "Inputs":
-        confined = model.kernel.reach() < np.inf
-        return cls(on_host(domain), options.input_names, confined, options.time_units)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self.given or numbered(self.domain.active.shape[-1])
-
-    def read(
-        self, x: ArrayLike, name: str = "x", outside: bool = False, any_level: bool = False
-    ) -> Float[Array, "m d"]:
-        """See `Fitted.as_points`."""
-        x = counted_points(x, name, self.given, self.time_units)
-        points = self._read(x, name)
-        if len(points) == 0:
-            raise InputError(f"{name} has no rows.")
-        if not outside:
-            self.require_valid(points, name)
-            self.warn_if_far(points, name)
-        return points if outside or any_level else self.of_own_level(points, name)
-
-    def of_own_level(self, points: Float[Array, "m d"], name: str = "x") -> Float[Array, "m d"]:
-        """Points of another level are refused. A transformation can only make them NaN."""
-        if (is_own := self.is_emulated(points)) is True:
-            return points
-        if is_traced(is_own):
-            return jax.numpy.where(is_own[:, None], points, np.nan)  # type: ignore[index]
-        for row in np.flatnonzero(~np.asarray(is_own))[:1]:
-            raise InputError(
-                f"Row {row} of {name} is not of the level that is emulated. For another level, use "
-                "emulator.at_level(level)."
-            )
-        return points
-
-    def is_emulated(self, points: Float[Array, "m d"]) -> Bool[Array, " m"] | bool:
-        found = fidelity_in(self.domain.kinds)
-        return True if found is None else points[:, found[0]] == found[1]._number
-
-    def _read(self, x: ArrayLike, name: str) -> Float[Array, "m d"]:
-        """A `Fidelity`'s column may be left out, and is then the emulated level."""
-        kinds, inputs = self.domain.kinds, len(self.domain.active)
-        if kinds and (found := fidelity_in(kinds)):
-            column, given = found[0], names_of(x) if self.given else None
-            width = (len(x),) if isinstance(x, Mapping) else np.shape(x)[-1:]
-            if self.names[column] not in given if given else width != (inputs,):
-                others = kinds[:column] + kinds[column + 1 :]
-                names = self.given and self.given[:column] + self.given[column + 1 :]
-                points = read_points(x, name, others, names, inputs - 1)
-                return library_for(points).insert(points, column, found[1]._number, axis=1)
-        return read_points(x, name, kinds, self.given, inputs)
-
-    def require_valid(self, points: Float[Array, "m d"], name: str) -> None:
-        """Refuse points outside the bounds, if the kernel is valid only inside."""
-        if self.confined:
-            for row, column in self._beyond(points, 1e-9)[:1]:
-                raise InputError(
-                    f"{name} is outside the bounds at row {row}, column {column}, and this kernel "
-                    "is valid only inside them. Give wider bounds to jgp.fit."
-                )
-
-    def warn_if_far(self, points: Float[Array | np.ndarray, "m d"], name: str) -> None:
-        for row, column in self._beyond(points, FAR)[:1]:
-            place, (low, high) = column_name(column, self.given), self.domain.bounds[column]
-            warn(
-                f"{name} is far outside the bounds at row {row}, {place}: it is "
-                f"{points[row, column]:g}, and they are {low:g} to {high:g}. No run tells what "
-                "happens there, so check the units."
-            )
-
-    def _beyond(
-        self, points: Float[Array | np.ndarray, "m d"], margin: float
-    ) -> Int[np.ndarray, "k 2"]:
-        """The row and column of each concrete value that is over `margin` ranges outside."""
-        if not is_traced(points, bounds := self.domain.bounds):
-            x, (low, high) = np.asarray(points), np.asarray(bounds).T
-            if ((x < low) | (x > high)).any():  # Most are spared the scaling.
-                return np.argwhere(np.abs(self.domain.to_unit(x) - 0.5) > 0.5 + margin)
-        return np.zeros((0, 2), int)
 
 
 class Fitted(Portable):
@@ -309,7 +212,7 @@ class Fitted(Portable):
             raise InputError("No held-out run is of the level that is emulated.")
         return np.where(is_own, y.T, np.nan).T  # type: ignore[return-value]
 
-    def _kinds(self, bounds: Any = None) -> Kinds:
+    def _kinds(self, bounds: Ranges | None = None) -> Kinds:
         """Each input's own kind, or that in `bounds`, which by name may give only some.
 
         A plain range keeps the scale of a `Log` and the steps of an `Integer`.
@@ -332,7 +235,7 @@ class Fitted(Portable):
         added: tuple[str, ...] = (),
     ) -> Region:
         """The inputs' measure, under the fit's own conditions, any in `bounds` and these."""
-        ranges, given = (None, ()) if bounds is None else without_conditions(bounds)
+        ranges, given = without_conditions(bounds)
         conditions = tuple(dict.fromkeys((*self.options.conditions, *given, *added)))
         own = Region._of(self._kinds(), self.options.input_names, conditions, checked=False)
         return own._under(self._measure(ranges, distribution))
@@ -352,7 +255,7 @@ class Fitted(Portable):
         self._inputs.require_valid(nodes.T, "The distribution")
         return kinds
 
-    def as_runs(self, x: ArrayLike, y: ArrayLike) -> tuple[Float[Array, "m d"], Float[Array, " m"]]:
+    def as_runs(self, x: Tabular, y: Tabular) -> tuple[Float[Array, "m d"], Float[Array, " m"]]:
         """New runs, checked. A table with several outputs gives the one with this name."""
         name = self.options.output_name
         outputs = as_floats(values_of(y, "y", [name] if name else None), "y")
@@ -361,16 +264,16 @@ class Fitted(Portable):
             points, outputs if outputs.ndim else outputs[None], None, self.options.allow_failed
         )
 
-    def as_bounds(self, bounds: Any) -> Float[Array, "d 2"]:
+    def as_bounds(self, bounds: Ranges) -> Float[Array, "d 2"]:
         """A checked box, with named ranges put in the order of the runs' columns."""
         return as_bounds(self._entries(bounds), self.x.shape[1])
 
-    def _entries(self, bounds: ArrayLike) -> ArrayLike:
+    def _entries(self, bounds: Ranges) -> Ranges:
         names = self.options.input_names
         return by_input(counted_bounds(bounds, names, self.options.time_units), "bounds", names)
 
     def as_points(
-        self, x: ArrayLike, name: str = "x", outside: bool = False, any_level: bool = False
+        self, x: Tabular, name: str = "x", outside: bool = False, any_level: bool = False
     ) -> Float[Array, "m d"]:
         """New points, checked, with named columns put in the order of the runs'.
 

@@ -18,8 +18,9 @@ from jgp.emulator.defaults import (
     require_noise_as_stated,
     require_within,
 )
-from jgp.emulator.fitted import Fitted, Inputs, Options, Origin
+from jgp.emulator.fitted import Fitted, Options, Origin
 from jgp.emulator.levels import with_places
+from jgp.emulator.points import Inputs
 from jgp.emulator.presets import PRESETS, THOROUGH, USUAL_COMPONENTS
 from jgp.emulator.selection import NAMES, select_model
 from jgp.inference import BySize, Draws, Inference, Vecchia
@@ -369,5 +370,5 @@ def _fitted(
     if origin.discrepancy is not None:
         predictor = with_discrepancy(predictor, Discrepancy(*origin.discrepancy))
     origin = dataclasses.replace(origin, recalibration=on_host(Recalibration.of(predictor.mixture)))
-    inputs = Inputs.of(predictor.runs.domain, options, origin.model)
+    inputs = Inputs.of(predictor.runs.domain, options.input_names, options.time_units, origin.model)
     return Fitted(origin, options, *on_host((draws, parameters)), predictor, inputs)

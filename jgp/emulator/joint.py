@@ -3,12 +3,12 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Iterator, Sequence
-from typing import Any, NoReturn, cast
+from collections.abc import Sequence
+from typing import NoReturn, cast
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jgp.analysis import joint as analysis
 from jgp.analysis.integration import Integral, plain_posterior
@@ -18,12 +18,11 @@ from jgp.analysis.validation import Validation
 from jgp.emulator import questions, saving
 from jgp.emulator.box import as_groups, untested, validate
 from jgp.emulator.decomposing import Outputs, decompose, predictor_of
-from jgp.emulator.defaults import require_within
 from jgp.emulator.emulator import Emulator
 from jgp.emulator.fidelities import emulating
 from jgp.emulator.fitted import Fitted, Options, Origin
-from jgp.emulator.fitting import as_noise
 from jgp.emulator.gradients import contradiction
+from jgp.emulator.joint_outputs import as_joint_noise, partly_failed, require_usable, unmasked
 from jgp.emulator.outputs import SeveralOutputs
 from jgp.emulator.paths import Paths
 from jgp.emulator.refitting import (
@@ -45,13 +44,13 @@ from jgp.inputs.region import Points, Ranges, Region
 from jgp.model.basis import masked_outputs
 from jgp.model.preparation import remarks
 from jgp.prediction.averages import POINTS, sobol_probabilities
-from jgp.prediction.joint import DEGREES, Joint, JointFunctions, JointPrediction
+from jgp.prediction.joint import DEGREES, Joint, JointFunctions, JointPrediction, Table
 from jgp.prediction.pointwise import Prediction
 from jgp.runtime.batching import member
 from jgp.runtime.checks import KeyLike, as_count, as_floats, as_key, as_probability, require_finite
 from jgp.runtime.errors import InputError, warn
 from jgp.runtime.loops import progress_bar
-from jgp.runtime.names import Names, OutputNames, values_of
+from jgp.runtime.names import OutputNames, Tabular, values_of
 from jgp.runtime.pickling import Portable
 from jgp.runtime.precision import in_float64, is_traced, library_for, public_arrays
 
@@ -105,14 +104,14 @@ class JointEmulator(Portable, SeveralOutputs):
         return dataclasses.replace(own, code=code, findings=findings)
 
     @in_float64
-    def predict(self, x: ArrayLike, *, include_nugget: bool = True) -> JointPrediction:
+    def predict(self, x: Tabular, *, include_nugget: bool = True) -> JointPrediction:
         """The distribution of each output at each row of x."""
         points = self.members[0].as_points(x)
         return self._prediction(self._predictor.predict(points, include_nugget))
 
     @public_arrays
     def sample(
-        self, key: KeyLike, x: ArrayLike, count: int = 1, *, include_nugget: bool = True
+        self, key: KeyLike, x: Tabular, count: int = 1, *, include_nugget: bool = True
     ) -> Float[Array, "count m k"]:
         """Whole curves at the rows of x. A peak or an integral of each gives its interval."""
         points, count = self.members[0].as_points(x), as_count(count, "count")
@@ -135,13 +134,13 @@ class JointEmulator(Portable, SeveralOutputs):
         return surrogate_of(self.members, self.predict, names, shape, loadings)
 
     @public_arrays
-    def noise_std(self, x: ArrayLike) -> Float[Array, "m k"]:
+    def noise_std(self, x: Tabular) -> Float[Array, "m k"]:
         """The standard deviation between runs at each row of x, in each output's units."""
         points = self.members[0].as_points(x)
         noisy, smooth = (self._predictor.predict(points, own)[1] for own in (True, False))
         return (abs(noisy**2 - smooth**2) * DEGREES / (DEGREES - 2)) ** 0.5
 
-    def predict_gradient(self, x: ArrayLike) -> NoReturn:
+    def predict_gradient(self, x: Tabular) -> NoReturn:
         """Refused: a joint emulator's errors are known as curves, and not as slopes."""
         raise InputError(
             "A joint emulator has no intervals for a gradient. Differentiate its predict(x).mean, "
@@ -157,7 +156,7 @@ class JointEmulator(Portable, SeveralOutputs):
         )
         return fit_jointly(origin, emulating(first.options, level), self._outputs, as_key(0), None)
 
-    def failure_probability(self, x: ArrayLike) -> Float[Array, " m"]:
+    def failure_probability(self, x: Tabular) -> Float[Array, " m"]:
         """The chance that a run at each row of x fails, in any of its outputs."""
         return self.members[0].failure_probability(x)
 
@@ -169,8 +168,8 @@ class JointEmulator(Portable, SeveralOutputs):
     @in_float64
     def validate(
         self,
-        x: ArrayLike | None = None,
-        y: ArrayLike | None = None,
+        x: Tabular | None = None,
+        y: Tabular | None = None,
         *,
         level: float = 0.95,
     ) -> JointValidation:
@@ -283,8 +282,8 @@ class JointEmulator(Portable, SeveralOutputs):
     @in_float64
     def update(
         self,
-        x: ArrayLike,
-        y: ArrayLike,
+        x: Tabular,
+        y: Tabular,
         key: KeyLike = 0,
         *,
         noise_variance: ArrayLike | None = None,
@@ -301,7 +300,7 @@ class JointEmulator(Portable, SeveralOutputs):
                 raise InputError(
                     "Give noise_variance for both the old runs and the new, or neither."
                 )
-            new = as_joint_noise(noise_variance, y, before.names)
+            new = cast(Array, as_joint_noise(noise_variance, y, before.names))
             noise = library.vstack([noise + np.zeros(self.y.shape), new + np.zeros(y.shape)])
         slopes = with_new_gradients(
             before.gradients, gradients, len(self.y), len(y), self.input_names, self._names
@@ -399,11 +398,11 @@ class JointEmulator(Portable, SeveralOutputs):
         errors = np.mean(joint.stds**2, axis=0) * (joint.loadings**2 @ joint.scales.emphasis**2)
         return np.argsort(-errors, kind="stable")[:count].tolist()
 
-    def _prediction(self, tables: tuple[Array, Array]) -> JointPrediction:
+    def _prediction(self, tables: tuple[Table, Table]) -> JointPrediction:
         return JointPrediction(*tables, self._predictor.limits, self._outputs.names)
 
     def _as_runs(
-        self, x: ArrayLike, y: ArrayLike, allow_failed: bool
+        self, x: Tabular, y: Tabular, allow_failed: bool
     ) -> tuple[Float[Array, "n d"], Float[Array, "n k"]]:
         points = self.members[0].as_points(x, outside=True)
         outputs = as_floats(values_of(y, "y", self._outputs.names), "y")
@@ -415,7 +414,7 @@ class JointEmulator(Portable, SeveralOutputs):
         return points, outputs
 
     def _unmasked(self, y: Float[Array, "m k"]) -> Float[Array, "m k"]:
-        return _unmasked(y, masked_outputs(self.y))
+        return unmasked(y, masked_outputs(self.y))
 
 
 def _draw(one: JointEmulator, seed: int, count: int, quick: bool) -> Drawn:
@@ -438,23 +437,13 @@ def fit_jointly(
     origin: Origin, options: Options, outputs: Outputs, key: PRNGKeyArray, progress: bool | None
 ) -> JointEmulator:
     """The fit, after the warnings that its check of itself gives."""
-    if (masked := masked_outputs(outputs.y)).all():
-        raise InputError("y is NaN or masked everywhere, so there is nothing to fit.")
-    known = _unmasked(outputs.y, masked)
-    if not options.allow_failed:
-        require_finite(known, "y", outputs.names, "For failed runs, give allow_failed=True.")
-    if outputs.limits and not is_traced(y := outputs.y):
-        outside = np.isfinite(y) & ((y < outputs.limits[0]) | (y > outputs.limits[1]))
-        index = int(outside.any(axis=0).argmax())
-        name = OutputNames(outputs.names, y.shape[1])[index]
-        own = dataclasses.replace(options, stated_limits=outputs.limits, output_name=name)
-        require_within(y[:, index], own)
+    require_usable(outputs, options)
     emulator = JointEmulator._of(*decompose(origin, options, outputs, key, progress))
     for remark in remarks(emulator.members[0]._predictor.runs, options.input_names):
         warn(remark)
     if not is_traced(emulator):
         for concern in (
-            *_partly_failed(known, masked, emulator._names),
+            *partly_failed(outputs.y, emulator._names),
             *emulator.validate().concerns,
             *filter(None, [contradiction(emulator.members[0])]),
         ):
@@ -463,36 +452,3 @@ def fit_jointly(
             for advice in dataclasses.replace(one, code=one.code & UNSETTLED).advice():
                 warn(f"A component of the joint fit: {advice}")
     return emulator
-
-
-def _unmasked(y: Float[Array, "m k"], masked: Bool[np.ndarray, " k"]) -> Float[Array, "m k"]:
-    return library_for(y).where(masked, 0.0, y) if masked.any() else y
-
-
-def _partly_failed(
-    y: Float[Array, "n k"], masked: Bool[np.ndarray, " k"], names: OutputNames
-) -> Iterator[str]:
-    counts = np.sum(failed := ~np.isfinite(y), axis=1)
-    if len(rows := np.flatnonzero((counts > 0) & (2 * counts < np.sum(~masked)))):
-        yield (
-            f"{len(rows)} of the runs lack{'s' * (len(rows) == 1)} only some outputs, first at row "
-            f"{rows[0]}, output {names[int(failed[rows[0]].argmax())]!r}. A joint fit leaves out "
-            "the whole of such a run, so every output is less sure there."
-        )
-
-
-def as_joint_noise(noise_variance: Any, y: Float[Array, "n k"], names: Names) -> Any:
-    """As a table. A vector has an entry for each run, or else for each output."""
-    if (noise := as_noise(noise_variance, names)) is None:
-        return None
-    shape, masked = y.shape, masked_outputs(y)
-    table = noise[:, None] if noise.shape == shape[:1] else library_for(noise).atleast_2d(noise)
-    if table.ndim != 2 or any(
-        own not in (1, size) for own, size in zip(table.shape, shape, strict=True)
-    ):
-        raise InputError(f"noise_variance has shape {noise.shape}, but y has shape {shape}.")
-    table = _unmasked(table, masked) if table.shape[1] == len(masked) else table
-    require_finite(table, "noise_variance")
-    if not is_traced(table) and table.min() < 0:
-        raise InputError(f"noise_variance is negative at row {table.min(axis=1).argmin()}.")
-    return table

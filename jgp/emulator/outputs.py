@@ -1,7 +1,5 @@
 """The questions that several outputs answer alike, whether they were fitted apart or jointly."""
 
-from jaxtyping import ArrayLike
-
 from jgp.analysis.optimum import Optimum
 from jgp.analysis.propagation import Propagation
 from jgp.analysis.subject import Constraints, Subject
@@ -11,6 +9,7 @@ from jgp.inputs.distributions import Laws
 from jgp.inputs.region import Ranges, Region
 from jgp.runtime.checks import KeyLike
 from jgp.runtime.errors import InputError
+from jgp.runtime.names import Tabular
 from jgp.runtime.precision import in_float64
 
 
@@ -27,7 +26,7 @@ class SeveralOutputs:
         bounds: Ranges | Region | None = None,
         *,
         distribution: Laws | None = None,
-        sample: ArrayLike | None = None,
+        sample: Tabular | None = None,
         include_nugget: bool = True,
         key: KeyLike = 0,
     ) -> dict[str, Propagation]:

@@ -1,10 +1,11 @@
 """Functions drawn from an emulator, as the user holds them."""
 
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jgp.emulator.fitted import Inputs
+from jgp.emulator.points import Inputs
 from jgp.prediction.functions import Functions
 from jgp.prediction.joint import JointFunctions
+from jgp.runtime.names import Tabular
 from jgp.runtime.pickling import Portable
 from jgp.runtime.precision import library_for, public_arrays, require_float64
 
@@ -25,7 +26,7 @@ class Paths(Portable):
         return (own[0] if isinstance(own, tuple) else own).count
 
     @public_arrays
-    def __call__(self, x: ArrayLike) -> Float[Array, "count m *k"]:
+    def __call__(self, x: Tabular) -> Float[Array, "count m *k"]:
         require_float64(self._inputs, "set of paths")
         points, own = self._inputs.read(x), self._functions
         if not isinstance(own, tuple):

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jgp.prediction.pointwise import Prediction
 from jgp.runtime.checks import as_floats
 from jgp.runtime.errors import InputError
-from jgp.runtime.names import values_of
+from jgp.runtime.names import Tabular, values_of
 from jgp.runtime.precision import in_float64, library_for
 
 Member = TypeVar("Member")
@@ -39,7 +39,7 @@ class ByOutput(eqx.Module, Generic[Member]):
             raise InputError(f"There is no output {output!r}, only {list(self.output_names)}.")
         return self.members[self.output_names.index(output)]
 
-    def as_outputs(self, y: ArrayLike) -> Table:
+    def as_outputs(self, y: Tabular) -> Table:
         """A column for each output, matched by name if y has names. A vector is one row."""
         outputs = as_floats(values_of(y, "y", self.output_names), "y")
         if outputs.ndim not in (1, 2) or outputs.shape[-1] != len(self):
@@ -75,10 +75,10 @@ class Predictions(ByOutput[Prediction]):
     def interval(self, level: float = 0.95) -> tuple[Table, Table]:
         return self._stack(lambda one: one.interval(level))
 
-    def log_prob(self, y: ArrayLike) -> Table:
+    def log_prob(self, y: Tabular) -> Table:
         return self._stack(Prediction.log_prob, in_float64(self.as_outputs)(y).T)
 
-    def cdf(self, y: ArrayLike) -> Table:
+    def cdf(self, y: Tabular) -> Table:
         return self._stack(Prediction.cdf, in_float64(self.as_outputs)(y).T)
 
     def __repr__(self) -> str:

@@ -6,7 +6,7 @@ from typing import cast
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jgp.analysis.integration import Integral, plain_posterior
 from jgp.analysis.optimum import Optimum, best_point
@@ -21,6 +21,7 @@ from jgp.prediction.functions import Functions
 from jgp.prediction.pointwise import Prediction
 from jgp.runtime.checks import KeyLike, generator
 from jgp.runtime.errors import InputError
+from jgp.runtime.names import Tabular
 
 
 def subject_of(fitted: Fitted) -> Subject:
@@ -44,7 +45,7 @@ def propagator(
     first: Fitted,
     bounds: Ranges | Region | None,
     distribution: Laws | None,
-    sample: ArrayLike | None,
+    sample: Tabular | None,
     include_nugget: bool,
     key: KeyLike,
 ) -> Callable[[Subject], Propagation]:

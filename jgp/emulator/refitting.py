@@ -33,13 +33,14 @@ from jgp.runtime.batching import member
 from jgp.runtime.checks import as_floats, as_probability
 from jgp.runtime.errors import InputError, warn
 from jgp.runtime.loops import progress_bar
+from jgp.runtime.names import Tabular
 from jgp.runtime.precision import detach, is_traced, on_host
 
 
 def update(
     emulator: Fitted,
-    x: ArrayLike,
-    y: ArrayLike,
+    x: Tabular,
+    y: Tabular,
     key: PRNGKeyArray,
     noise_variance: ArrayLike | None,
     gradients: Gradients | None,
@@ -80,7 +81,7 @@ def allowing_failed(emulator: Fitted, allow_failed: bool) -> Fitted:
 
 def update_several(
     emulators: Sequence[Fitted],
-    x: ArrayLike,
+    x: Tabular,
     columns: Sequence[tuple[Float[Array, " m"], Array | None]],
     gradients: Gradients | None,
     key: PRNGKeyArray,
@@ -158,8 +159,8 @@ def _note_new_selection(emulators: Sequence[Fitted]) -> None:
 
 def _extended(
     emulator: Fitted,
-    x: ArrayLike,
-    y: ArrayLike,
+    x: Tabular,
+    y: Tabular,
     noise: ArrayLike | None,
     gradients: Gradients | None,
 ) -> Origin:

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Array
@@ -18,6 +18,8 @@ from jgp.prediction.building import Recalibration
 from jgp.prediction.local_variance import Settings
 from jgp.runtime.precision import on_host
 from jgp.storage.emulators import OtherParts, Record, write
+
+T = TypeVar("T", Origin, Options, Draws)
 
 _SECTIONS = {"origin": Origin, "options": Options, "sampled": Draws}
 
@@ -48,13 +50,13 @@ def restore_joint(record: Record) -> Outputs | None:
 def restore(record: Record, has_parts: bool) -> Fitted:
     """The fit, if it is the one that was saved."""
 
-    def build(cls: Any) -> Any:
+    def build(cls: type[T]) -> T:
         names = [field.name for field in dataclasses.fields(cls) if field.name in record]
         return cls(**{name: record[name] for name in names})
 
     is_old = "recalibration" not in record
     record = _migrated(record) if is_old else record | _recalibration(*record["recalibration"])
-    origin, options, draws = map(build, _SECTIONS.values())
+    origin, options, draws = build(Origin), build(Options), build(Draws)
     as_runs(origin.x, origin.y, None, options.allow_failed)
     posterior = posterior_of(origin, options)
     if draws.positions.shape != (*draws.log_weights.shape, posterior.size):
@@ -73,7 +75,7 @@ def restore(record: Record, has_parts: bool) -> Fitted:
     if now.code != saved.code:
         raise ValueError(" ".join(now.advice()))
     tolerance = 1e-3 if saved.reliable else 1e-2 * len(origin.y)  # rounding differs by machine
-    if has_parts and not abs(now.log_likelihood - saved.log_likelihood) <= tolerance:
+    if has_parts and not np.abs(now.log_likelihood - saved.log_likelihood) <= tolerance:
         raise OtherParts(
             f"its log likelihood was {saved.log_likelihood:.6g}, "
             f"and is now {now.log_likelihood:.6g}."

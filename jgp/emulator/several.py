@@ -1,7 +1,8 @@
 """Emulators of several outputs of one simulator."""
 
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 from jaxtyping import Array, ArrayLike, Float
@@ -20,7 +21,10 @@ from jgp.emulator.saving import save
 from jgp.emulator.surrogate import Surrogate, surrogate_of
 from jgp.inputs.gradients import Gradients
 from jgp.runtime.checks import KeyLike, as_key
+from jgp.runtime.names import Tabular
 from jgp.runtime.precision import in_float64, noting_derivatives
+
+T = TypeVar("T")
 
 
 class Emulators(ByOutput[Emulator], SeveralOutputs):
@@ -50,12 +54,12 @@ class Emulators(ByOutput[Emulator], SeveralOutputs):
     def bounds(self) -> Float[Array, "d 2"]:
         return self.members[0].bounds
 
-    def predict(self, x: ArrayLike, *, include_nugget: bool = True) -> Predictions:
+    def predict(self, x: Tabular, *, include_nugget: bool = True) -> Predictions:
         each = tuple(one.predict(x, include_nugget=include_nugget) for one in self)
         return Predictions(each, self.output_names)
 
     def sample(
-        self, key: KeyLike, x: ArrayLike, count: int = 1, *, include_nugget: bool = True
+        self, key: KeyLike, x: Tabular, count: int = 1, *, include_nugget: bool = True
     ) -> Float[Array, "count m k"]:
         return self._stack(
             lambda one, own: one.sample(own, x, count, include_nugget=include_nugget),
@@ -72,43 +76,44 @@ class Emulators(ByOutput[Emulator], SeveralOutputs):
     def surrogate(self) -> Surrogate:
         return surrogate_of(self.members, self.predict, self.output_names, (len(self),))
 
-    def predict_gradient(self, x: ArrayLike) -> dict[str, Predictions]:
-        return {one.output_name: one.predict_gradient(x) for one in self}
+    def predict_gradient(self, x: Tabular) -> dict[str, Predictions]:
+        return self._each(Emulator.predict_gradient, x)
 
     def at_level(self, level: str | float) -> "Emulators":
         return Emulators(tuple(one.at_level(level) for one in self))
 
-    def noise_std(self, x: ArrayLike) -> Table:
+    def noise_std(self, x: Tabular) -> Table:
         return self._stack(lambda one: one.noise_std(x))
 
-    def failure_probability(self, x: ArrayLike) -> Table:
+    def failure_probability(self, x: Tabular) -> Table:
         return self._stack(lambda one: one.failure_probability(x))
 
     def leave_one_out(self) -> Predictions:
         return Predictions(tuple(one.leave_one_out() for one in self), self.output_names)
 
     def validate(
-        self, x: ArrayLike | None = None, y: ArrayLike | None = None, **options: Any
+        self, x: Tabular | None = None, y: Tabular | None = None, **options: object
     ) -> dict[str, Validation]:
         columns = [None] * len(self) if y is None else self.as_outputs(y).T
         pairs = zip(self, columns, strict=True)
-        return {one.output_name: one.validate(x, column, **options) for one, column in pairs}
+        validate: Callable[..., Validation] = Emulator.validate
+        return {one.output_name: validate(one, x, column, **options) for one, column in pairs}
 
-    def cross_validate(self, folds: int = 5, **options: Any) -> dict[str, Validation]:
-        return {one.output_name: one.cross_validate(folds, **options) for one in self}
+    def cross_validate(self, folds: int = 5, **options: object) -> dict[str, Validation]:
+        return self._each(Emulator.cross_validate, folds, **options)
 
-    def sensitivity(self, **options: Any) -> dict[str, Sensitivity]:
-        return {one.output_name: one.sensitivity(**options) for one in self}
+    def sensitivity(self, **options: object) -> dict[str, Sensitivity]:
+        return self._each(Emulator.sensitivity, **options)
 
-    def integrate(self, bounds: ArrayLike | None = None, **options: Any) -> dict[str, Integral]:
-        return {one.output_name: one.integrate(bounds, **options) for one in self}
+    def integrate(self, bounds: ArrayLike | None = None, **options: object) -> dict[str, Integral]:
+        return self._each(Emulator.integrate, bounds, **options)
 
     @noting_derivatives
     @in_float64
     def update(
         self,
-        x: ArrayLike,
-        y: ArrayLike,
+        x: Tabular,
+        y: Tabular,
         key: KeyLike = 0,
         *,
         noise_variance: ArrayLike | None = None,
@@ -130,6 +135,9 @@ class Emulators(ByOutput[Emulator], SeveralOutputs):
 
     def __repr__(self) -> str:
         return "\n\n".join(map(repr, self))
+
+    def _each(self, method: Callable[..., T], *given: object, **options: object) -> dict[str, T]:
+        return {one.output_name: method(one, *given, **options) for one in self}
 
     @property
     def _first(self) -> Emulator:

@@ -1,7 +1,5 @@
 """An emulator in words, for its repr and the command line."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -11,6 +9,7 @@ from jgp.emulator.fitted import Fitted
 from jgp.emulator.verdict import Evidence, Terms, evidence_of, judge
 from jgp.inference.diagnostics import Diagnostics
 from jgp.inputs.kinds import fidelity_in
+from jgp.prediction.predictor import noise_std
 from jgp.runtime.precision import in_float64
 
 SLIGHT_NOISE = 0.003  # of the spread of y
@@ -45,12 +44,13 @@ def figures(validation: Validation) -> list[str]:
     return [str(validation).splitlines()[0], *[str(validation.joint)] * bool(validation.joint)]
 
 
-def noise_range(emulator: Any) -> tuple[float, float] | None:
+def noise_range(emulator: Fitted) -> tuple[float, float] | None:
     """The least and the greatest standard deviation of the noise among the runs, if it matters."""
     if not _has_nugget(emulator) or emulator.mixture.counts_nugget(False):
         return None
     x = emulator.x[emulator._is_emulated]
-    sizes = emulator.noise_std(x[np.linspace(0, len(x) - 1, 256).astype(int)])
+    spaced = x[np.linspace(0, len(x) - 1, 256).astype(int)]
+    sizes = np.asarray(in_float64(noise_std)(emulator._predictor, spaced))
     return float(sizes.min()), float(sizes.max())
 
 

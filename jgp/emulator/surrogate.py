@@ -3,13 +3,14 @@
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, cast
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jgp.emulator.fitted import Fitted, Inputs
+from jgp.emulator.fitted import Fitted
+from jgp.emulator.points import Inputs
 from jgp.inputs.description import at_probabilities
 from jgp.inputs.kinds import Category
 from jgp.prediction.averages import sobol_probabilities
@@ -17,7 +18,7 @@ from jgp.prediction.surface import POINTS, Surface, evaluate, fit_surface
 from jgp.runtime.errors import InputError, warn
 from jgp.runtime.files import write_whole
 from jgp.runtime.modules import Module
-from jgp.runtime.names import Names, OutputNames
+from jgp.runtime.names import Names, OutputNames, Tabular
 from jgp.runtime.pickling import Portable
 from jgp.runtime.precision import in_float64, is_traced, library_for, public_arrays, require_float64
 from jgp.storage.exports import Description, as_onnx, as_python
@@ -32,9 +33,9 @@ class Distribution(Protocol):
     """What the prediction of any kind of emulator has."""
 
     @property
-    def mean(self) -> Float[Array, "m *k"]: ...
+    def mean(self) -> Float[np.ndarray | Array, "m *k"]: ...
 
-    def interval(self, level: float) -> tuple[Float[Array, "m *k"], Float[Array, "m *k"]]: ...
+    def interval(self, level: float) -> Sequence[Float[np.ndarray | Array, "m *k"]]: ...
 
 
 class Loadings(Module):
@@ -80,7 +81,7 @@ class Surrogate(Portable):
         return tuple(OutputNames(self._names, np.size(self.error)))
 
     @public_arrays
-    def __call__(self, x: ArrayLike) -> Float[Array, "m *k"]:
+    def __call__(self, x: Tabular) -> Float[Array, "m *k"]:
         require_float64(self.error, "surrogate")
         points = self._inputs.read(x)
         return self._combined([evaluate(surface, points) for surface in self._surfaces])
@@ -162,7 +163,7 @@ def surrogate_of(
         fitted, checked = first._region()._sample(POINTS, 0), first._region()._sample(count, 1)
     if first.model.kernel.reach() < np.inf:
         fitted, checked = fitted.clip(low, high), checked.clip(low, high)
-    surfaces = tuple(fit_surface(member._predictor, fitted) for member in members)
+    surfaces = tuple(fit_surface(member._predictor, cast(Array, fitted)) for member in members)
     surrogate = Surrogate(zeros, zeros, zeros, first._inputs, surfaces, loadings, names)
 
     prediction = predict(checked, include_nugget=False)

@@ -94,4 +94,4 @@ def _run(simulator: Simulator, row: Row, gradients: bool) -> Outcome:
         return Outcome.failed(str(error))
     if not np.isfinite(y).any():
         return Outcome.failed(f"It gave {result!r:.80}.")
-    return Outcome(y, names_of(result), "", slopes)
+    return Outcome(np.asarray(y), names_of(result), "", slopes)

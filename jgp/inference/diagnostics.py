@@ -2,14 +2,14 @@
 
 import enum
 import math
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jgp.runtime.precision import is_traced
 
@@ -100,9 +100,9 @@ class Findings(eqx.Module):
 
     error: Float[Array, ""] | float
     level: Float[Array, ""] | float
-    covered: Int[ArrayLike, ""]
-    count: Any
-    suspects: Any
+    covered: Int[Array, ""] | int
+    count: Int[Array, ""] | int
+    suspects: Int[np.ndarray | Array, " most"]
 
     @property
     def code(self) -> Int[Array, ""] | int:
@@ -151,7 +151,7 @@ class Diagnostics(eqx.Module):
     """
 
     code: Int[np.ndarray | Array, ""] | int
-    evaluations: Any
+    evaluations: Int[Array, ""]
     failed_starts: Bool[Array, " starts"]
     rhat: Float[Array, ""] | float = math.nan
     ess: Float[Array, ""] | float = math.nan
@@ -165,10 +165,10 @@ class Diagnostics(eqx.Module):
     monte_carlo_error: Float[Array, ""] | float = math.nan
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Status:
         """A `Status` for one concrete fit. For a batch, or when traced, its integer codes."""
         if is_traced(self.code) or np.ndim(self.code):
-            return self.code
+            return cast(Status, self.code)
         return Status(int(self.code))
 
     def caution(self) -> str:

@@ -1,6 +1,6 @@
 """Inferences that make one decision and then hand over to another."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +85,7 @@ class NuggetIfSingular(Inference):
         without = posterior.pin(jnp.where(nugget, OFF, posterior.pinned))
         first = self.mode.run(without, key, starts, progress)
 
-        def attempt(off: Array) -> Draws:
+        def attempt(off: ArrayLike) -> Draws:
             pinned = jnp.where(off, without.pinned, posterior.pinned)
             return self.then.run(posterior.pin(pinned), key, starts, progress)
 
@@ -107,7 +107,7 @@ class NuggetIfSingular(Inference):
 class _Attempts(NamedTuple):
     draws: Draws
     evaluations: Array
-    off: Any
+    off: Bool[ArrayLike, ""]
     again: Bool[ArrayLike, ""]
 
 

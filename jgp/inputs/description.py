@@ -1,7 +1,7 @@
 """All the inputs together: what `bounds` says of them, and their values read and written."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import cast, overload
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -12,23 +12,23 @@ from jgp.inputs.laws import is_distribution
 from jgp.inputs.levels import read_levels
 from jgp.runtime.checks import as_floats, as_points
 from jgp.runtime.errors import InputError
-from jgp.runtime.names import Names, names_of, values_of
+from jgp.runtime.names import Names, has_columns, names_of, values_of
 from jgp.runtime.precision import is_traced, library_for
 
 Kinds = tuple[Kind, ...]
-Points = Float[Any, "m d"]
+Points = Float[np.ndarray, "m d"]
+Columns = dict[str, np.ndarray]
 
 
-def is_described(bounds: Any) -> bool:
+def is_described(bounds: object) -> bool:
     """Whether it says more of some input than its low and its high."""
-    entries = bounds.values() if isinstance(bounds, Mapping) else bounds
-    is_list = isinstance(bounds, Mapping | list | tuple)
-    return any(map(_is_kind, entries)) if is_list else _is_kind(bounds)
+    entries = list(bounds.values()) if isinstance(bounds, Mapping) else bounds
+    return any(map(_is_kind, entries if isinstance(entries, list | tuple) else [entries]))
 
 
-def as_kinds(entries: Any, names: Names = None, inputs: int | None = None) -> Kinds:
+def as_kinds(given: object, names: Names = None, inputs: int | None = None) -> Kinds:
     """A kind for each entry of `bounds`, which are in the order of the inputs."""
-    entries = [entries] if _is_kind(entries) else list(entries)
+    entries: list = [given] if _is_kind(given) else list(cast(Iterable, given))
     if inputs == 1 and len(entries) == 2 and np.ndim(entries[0]) == 0 and not is_described(entries):
         entries = [entries]  # A lone input's (low, high) needs no list around it.
     if not entries or inputs not in (None, len(entries)):
@@ -38,17 +38,17 @@ def as_kinds(entries: Any, names: Names = None, inputs: int | None = None) -> Ki
     return tuple(as_kind(entry, column_name(index, names)) for index, entry in enumerate(entries))
 
 
-def as_kind(entry: Any, place: str) -> Kind:
+def as_kind(entry: object, place: str) -> Kind:
     try:
         if isinstance(entry, Kind):
             return entry
         if is_distribution(entry):
             return Distribution.of(entry)
-        if np.shape(entry) != (2,):
+        if np.shape(cast(ArrayLike, entry)) != (2,):
             raise InputError(
                 f"{entry!r} is not a (low, high), a Log, an Integer, a Category or a distribution."
             )
-        return Range(*as_floats(entry, "A range"))
+        return Range(*as_floats(entry, "A range").tolist())
     except InputError as error:
         raise InputError(f"In the bounds of {place}: {error}") from None
 
@@ -61,15 +61,17 @@ def column_name(index: int, names: Sequence[str] | None) -> str:
     return f"column {index}" + (f" ({names[index]})" if names else "")
 
 
-def columns_of(table: Any, name: str, names: Names, inputs: int | None = None) -> list[Any]:
+def columns_of(
+    table: object, name: str, names: Names, inputs: int | None = None
+) -> list[ArrayLike]:
     """A table's columns as they are, which may be text. Named ones come in the given order."""
     available = names_of(table)
-    if available and (isinstance(table, Mapping) or hasattr(table, "columns")):
+    if available and has_columns(table):
         if missing := [column for column in names or () if column not in available]:
             raise InputError(f"{name} lacks the columns {missing}. It has {list(available)}.")
-        return [table[column] for column in names or available]
-    if hasattr(table, "iloc") and table.ndim == 2:
-        return [table.iloc[:, index] for index in range(table.shape[1])]
+        return [cast(ArrayLike, table[column]) for column in names or available]
+    if hasattr(table, "iloc") and len(shape := list(getattr(table, "shape", ()))) == 2:
+        return [table.iloc[:, index] for index in range(shape[1])]
     cells = np.asarray(values_of(table, name, names), object)
     if cells.ndim < 2:
         cells = cells.reshape((-1, 1) if inputs in (None, 1) else (1, -1))
@@ -105,7 +107,7 @@ def read_points(table: object, name: str, kinds: Kinds | None, names: Names, inp
                 f"{name} is {points[row, index]:g} at row {row}, {column_name(index, names)}, "
                 f"counting from 0, but {reason}."
             )
-    return points
+    return cast(Points, points)
 
 
 def _read(
@@ -116,9 +118,15 @@ def _read(
     return as_floats(column, f"In {name}, {place}")
 
 
-def write_points(points: Points, kinds: Kinds, names: Names) -> Any:
+@overload
+def write_points(points: Points | Array, kinds: Kinds, names: tuple[str, ...]) -> Columns: ...
+@overload
+def write_points(points: Points | Array, kinds: Kinds, names: Names) -> np.ndarray | Columns: ...
+def write_points(points: Points | Array, kinds: Kinds, names: Names) -> np.ndarray | Columns:
     """A dict of columns if there are names. Else an array, of objects if a level is text."""
-    columns = [kind.shown(column) for kind, column in zip(kinds, points.T, strict=True)]
+    columns = [
+        kind.shown(column) for kind, column in zip(kinds, cast(Points, points).T, strict=True)
+    ]
     if names:
         return dict(zip(names, columns, strict=True))
     if all(column.dtype.kind in "fiub" for column in columns):
@@ -126,7 +134,7 @@ def write_points(points: Points, kinds: Kinds, names: Names) -> Any:
     return np.column_stack([column.astype(object) for column in columns])
 
 
-def at_probabilities(kinds: Kinds, probabilities: Points) -> Points:
+def at_probabilities(kinds: Kinds, probabilities: Points | Array) -> Points:
     """Legal points, which follow the inputs' measure if the probabilities are uniform."""
     inside = np.asarray(probabilities).clip(1e-16, 1 - 1e-16)
     columns = [kind.quantile(own) for kind, own in zip(kinds, inside.T, strict=True)]
@@ -147,7 +155,7 @@ def probabilities_of(kinds: Kinds, points: Points, name: str, names: Names) -> P
         slack, place = 1e-6 * np.ptp(kind.ends), column_name(index, names)
         for row in np.flatnonzero((column < values[0] - slack) | (column > values[-1] + slack))[:1]:
             raise InputError(f"{name} is outside the bounds at row {row}, {place}.")
-        found: Any = np.interp(kind.coordinate(column), kind.coordinate(values), grid)
+        found = np.asarray(np.interp(kind.coordinate(column), kind.coordinate(values), grid))
         levels, counts = np.unique(values, return_counts=True)
         for level in np.intersect1d(levels[counts > 64], column):
             low, high = grid[values == level][[0, -1]]
@@ -157,12 +165,14 @@ def probabilities_of(kinds: Kinds, points: Points, name: str, names: Names) -> P
     return np.column_stack(columns)
 
 
-def rule_of(kinds: Kinds, nodes: np.ndarray, weights: np.ndarray) -> tuple[Points, Points]:
+def rule_of(
+    kinds: Kinds, nodes: np.ndarray | Array, weights: np.ndarray | Array
+) -> tuple[Points, Points]:
     """Each input's nodes and weights, a row for each, given a rule for its probability.
 
     Spare nodes repeat the last, with no weight.
     """
-    rules = [kind.rule(nodes, weights) for kind in kinds]
+    rules = [kind.rule(np.asarray(nodes), np.asarray(weights)) for kind in kinds]
     size, library = max(len(nodes), *(len(own) for own, _ in rules)), library_for(rules)
     return (
         library.stack([library.pad(own, (0, size - len(own)), "edge") for own, _ in rules]),

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,10 +35,10 @@ def quantiles(
     return library.stack(columns, axis=1)
 
 
-def as_distributions(distribution: Any, inputs: int | None = None) -> Distributions:
+def as_distributions(distribution: object, inputs: int | None = None) -> Distributions:
     """One checked distribution for each input. A single one serves them all."""
-    many = isinstance(distribution, list | tuple)
-    each = tuple(distribution) if many else (distribution,) * (inputs or 1)
+    single = (distribution,) * (inputs or 1)
+    each = tuple(distribution) if isinstance(distribution, list | tuple) else single
     if not each or inputs not in (None, len(each)):
         raise InputError(
             f"distribution has {len(each)} entries, but needs one for each of the "
@@ -64,7 +64,7 @@ class _Law(Kind):
     law: object
 
     def quantile(self, probability: Values) -> Values:
-        return as_floats(self.inverse(probability), "distribution")
+        return cast(Values, as_floats(self.inverse(probability), "distribution"))
 
     def rule(self, nodes: Float[np.ndarray, " q"], weights: Float[np.ndarray, " q"]) -> laws.Rule:
         if self.law is not None:
@@ -82,7 +82,7 @@ def as_measure(distribution: Laws, inputs: int) -> tuple[Kind, ...]:
     )
 
 
-def _inverse_cdf(law: object, index: int) -> Callable[[Values], ArrayLike]:
+def _inverse_cdf(law: object, index: int) -> Callable[..., ArrayLike]:
     if isinstance(law, Kind):
         return law.quantile
     if isinstance(law, Prior):

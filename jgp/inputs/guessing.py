@@ -1,13 +1,14 @@
 """What the runs themselves say of their inputs: text is a category, and some numbers get a hint."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import cast
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jgp.inputs.description import (
     Kinds,
+    Points,
     as_kind,
     as_kinds,
     box_of,
@@ -20,14 +21,16 @@ from jgp.inputs.kinds import Category, Distribution, Fidelity, Kind, Range, as_n
 from jgp.inputs.levels import near_twins
 from jgp.runtime.checks import as_bounds, as_points
 from jgp.runtime.errors import InputError, warn
-from jgp.runtime.names import Names, by_input, values_of
+from jgp.runtime.names import Names, by_input, has_columns, values_of
 from jgp.runtime.precision import is_traced
 from jgp.runtime.spelling import tidied
+
+Box = Float[Array, "d 2"]
 
 LEAST_HINTED, LEAST_OF_LEVEL = 8, 3  # runs
 
 
-def read_inputs(x: Any, bounds: Any, names: Names) -> tuple[Any, Any, Kinds | None]:
+def read_inputs(x: object, bounds: object, names: Names) -> tuple[Points, Box | None, Kinds | None]:
     """The sites as numbers, their box if it is stated, and their kinds if they have any."""
     found = _categories(x, names)
     if names and isinstance(bounds, Mapping) and set(bounds) & set(names):
@@ -39,8 +42,10 @@ def read_inputs(x: Any, bounds: Any, names: Names) -> tuple[Any, Any, Kinds | No
     entries = by_input(bounds, "bounds", names)
     if not found and not is_described(entries):
         points = as_points(values_of(x, "x"), "x", columns=names)
-        return points, None if entries is None else as_bounds(entries, points.shape[1]), None
-    inputs = len(names) if names else np.shape(x)[1] if is_traced(x) and np.ndim(x) == 2 else None
+        box = None if entries is None else as_bounds(entries, points.shape[1])
+        return cast(Points, points), box, None
+    shape = np.shape(cast(Array, x)) if is_traced(x) and not names else ()
+    inputs = len(names) if names else shape[1] if len(shape) == 2 else None
     inputs = inputs or (1 if is_traced(x) else len(columns_of(x, "x", names)))
     if entries is None:
         kinds: list[Kind] = [
@@ -50,26 +55,27 @@ def read_inputs(x: Any, bounds: Any, names: Names) -> tuple[Any, Any, Kinds | No
         kinds = list(as_kinds(entries, names, inputs))
     for index in (index for index in found if not isinstance(kinds[index], Category)):
         raise InputError(f"In x, {column_name(index, names)} holds text, so it must be a Category.")
-    points = read_points(x, "x", tuple(kinds), names, inputs)
+    sites = read_points(x, "x", tuple(kinds), names, inputs)
     if entries is None:
         for index in (index for index in range(inputs) if index not in found):
-            kinds[index] = _span(points[:, index], column_name(index, names))
-    return points, widened(box_of(tuple(kinds)), tuple(kinds), points), tuple(kinds)
+            kinds[index] = _span(sites[:, index], column_name(index, names))
+    described = tuple(kinds)
+    return sites, widened(cast(Box, box_of(described)), described, sites), described
 
 
-def widened(box: Any, kinds: Kinds | None, points: Float[Any, "n d"]) -> Any:
+def widened(box: Box | None, kinds: Kinds | None, points: Points | Array) -> Box | None:
     """The box, with room for any runs that lie in the tails of a distribution."""
-    if kinds is None or is_traced(box, points):
+    if kinds is None or box is None or is_traced(box, points):
         return box
-    box = np.array(box)
+    ends = np.array(box)
     for index, kind in enumerate(kinds):
         if isinstance(kind, Distribution):
-            reached = np.append(points[:, index].clip(*kind.quantile(np.arange(2.0))), box[index])
-            box[index] = reached.min(), reached.max()
-    return box
+            reached = np.append(points[:, index].clip(*kind.quantile(np.arange(2.0))), ends[index])
+            ends[index] = reached.min(), reached.max()
+    return cast(Box, ends)
 
 
-def hints(x: Any, points: Float[Any, "n d"], kinds: Kinds | None, names: Names) -> Iterator[str]:
+def hints(x: object, points: Points, kinds: Kinds | None, names: Names) -> Iterator[str]:
     """About rare levels, and plain ranges whose runs look like something else."""
     if is_traced(points) or len(points) < LEAST_HINTED:
         return
@@ -81,7 +87,7 @@ def hints(x: Any, points: Float[Any, "n d"], kinds: Kinds | None, names: Names) 
         if kinds and type(kinds[index]) is not Range:
             continue
         subject, low, high = f"Input {column_name(index, names)}", values[0], values[-1]
-        own = x[names[index]] if names and hasattr(x, "columns") else None
+        own = x[names[index]] if names and has_columns(x) else None
         if str(getattr(own, "dtype", "")) == "category":
             yield (
                 f"{subject} is categorical, but its levels are numbers, so they are taken as a "
@@ -134,7 +140,7 @@ def _span(values: np.ndarray, place: str) -> Kind:
     return as_kind((low, high) if low < high else (low - 1 - abs(low), low + 1 + abs(low)), place)
 
 
-def _categories(x: object, names: Names) -> dict[int, Category]:
+def _categories(x: object, names: Names) -> dict[int, ArrayLike]:
     """The columns that hold text. One that is mostly numbers is left to fail on its bad cell."""
     if getattr(getattr(x, "dtype", None), "kind", "O") in "fiubc":
         return {}

@@ -8,10 +8,10 @@ import functools
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jgp.inputs import laws
 from jgp.inputs.laws import MOST_SUMMED, Rule
@@ -19,7 +19,8 @@ from jgp.runtime.errors import InputError
 from jgp.runtime.precision import library_for
 from jgp.runtime.settings import Settings
 
-Values = Float[Any, "..."]
+Values = Float[np.ndarray, "..."]
+Either = TypeVar("Either", np.ndarray, Array)
 
 TAIL = 1e-3  # of a distribution that has no end: the probability beyond each bound
 
@@ -45,11 +46,11 @@ class Kind(Settings):
         """Its values between its `ends`, with a measure that is even in its coordinate."""
         return self
 
-    def coordinate(self, x: Values) -> Values:
+    def coordinate(self, x: Either) -> Either:
         """An increasing map to the scale on which the kernel works."""
         return x
 
-    def at(self, coordinate: Values) -> Values:
+    def at(self, coordinate: Either) -> Either:
         """The inverse of `coordinate`."""
         return coordinate
 
@@ -99,10 +100,10 @@ class Log(Range):
         if self.low <= 0:
             raise InputError(f"{self} needs positive ends.")
 
-    def coordinate(self, x: Values) -> Values:
+    def coordinate(self, x: Either) -> Either:
         return library_for(x).log(x)
 
-    def at(self, coordinate: Values) -> Values:
+    def at(self, coordinate: Either) -> Either:
         return library_for(coordinate).exp(coordinate)
 
     def faults(self, x: Float[np.ndarray, " n"]) -> tuple[Bool[np.ndarray, " n"], str]:
@@ -138,10 +139,10 @@ class Integer(Range):
     def is_discrete(self) -> bool:
         return True
 
-    def coordinate(self, x: Values) -> Values:
+    def coordinate(self, x: Either) -> Either:
         return library_for(x).log(x) if self.log else x
 
-    def at(self, coordinate: Values) -> Values:
+    def at(self, coordinate: Either) -> Either:
         return library_for(coordinate).exp(coordinate) if self.log else coordinate
 
     def quantile(self, probability: Values) -> Values:
@@ -173,7 +174,7 @@ class Integer(Range):
 class Category(Kind):
     """One of some levels that have no order, such as materials. Each is equally likely."""
 
-    levels: Sequence[Any]
+    levels: Sequence[str | float]
 
     def __post_init__(self) -> None:
         if isinstance(self.levels, str) or not hasattr(self.levels, "__iter__"):
@@ -219,10 +220,10 @@ class Category(Kind):
     def ends(self) -> tuple[float, float]:
         return self.choices[0], self.choices[-1]
 
-    def coordinate(self, x: Values) -> Values:
+    def coordinate(self, x: Either) -> Either:
         return library_for(x).interp(x, self.choices, np.arange(float(len(self.levels))))
 
-    def at(self, coordinate: Values) -> Values:
+    def at(self, coordinate: Either) -> Either:
         places = np.arange(float(len(self.levels)))
         return library_for(coordinate).interp(coordinate.round(), places, self.choices)
 
@@ -341,7 +342,7 @@ class Distribution(Kind):
             raise InputError(f"{self} is no distribution with a spread. Check its parameters.")
 
     @functools.cached_property
-    def _frozen(self) -> Any:
+    def _frozen(self) -> laws.Law:
         if not isinstance(self.law, str):
             return self.law
         try:
@@ -378,10 +379,10 @@ class Distribution(Kind):
         plain, logged = (np.divide(*np.diff(own)[::-1]) for own in (marks, np.log(marks)))
         return bool(plain > 3 and logged > 2 / 3)
 
-    def coordinate(self, x: Values) -> Values:
+    def coordinate(self, x: Either) -> Either:
         return library_for(x).log(x) if self._is_logarithmic else x
 
-    def at(self, coordinate: Values) -> Values:
+    def at(self, coordinate: Either) -> Either:
         return library_for(coordinate).exp(coordinate) if self._is_logarithmic else coordinate
 
     def quantile(self, probability: Values) -> Values:

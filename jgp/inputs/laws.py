@@ -4,13 +4,19 @@ import ast
 import operator
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from jgp.runtime.errors import InputError
 
+if TYPE_CHECKING:
+    from scipy.stats import rv_continuous, rv_discrete
+    from scipy.stats._distribution_infrastructure import ContinuousDistribution
+    from scipy.stats.distributions import rv_frozen
+
+Law: TypeAlias = "rv_frozen | ContinuousDistribution"
 Rule = tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]
 """Values in order, and their weights."""
 Recipe = tuple[str, tuple[object, ...], tuple[tuple[str, object], ...]]
@@ -43,7 +49,7 @@ def is_discrete(law: object) -> bool:
     return bool({"rv_discrete", "DiscreteDistribution"} & _classes(getattr(law, "dist", law)))
 
 
-def listed_values(law: Any) -> Float[np.ndarray, " values"] | None:
+def listed_values(law: Law) -> Float[np.ndarray, " values"] | None:
     """Those of an `rv_discrete(values=...)`, which need not be whole numbers."""
     table = getattr(law, "dist", law)
     if "rv_sample" not in _classes(table):
@@ -51,7 +57,7 @@ def listed_values(law: Any) -> Float[np.ndarray, " values"] | None:
     return np.asarray(table.xk + (law.support()[0] - table.xk[0]), float)
 
 
-def quantile(law: Any, probability: Any) -> Any:
+def quantile(law: Law, probability: np.ndarray) -> np.ndarray:
     """At 0 and 1 it is the support, where a `Mixture` would search and stop anywhere."""
     inverse = getattr(law, "ppf", None) or law.icdf
     if "Mixture" not in _classes(law):
@@ -61,7 +67,7 @@ def quantile(law: Any, probability: Any) -> Any:
     return np.where(inside, found, np.where(probability > 0, *law.support()[::-1])).astype(float)
 
 
-def rule(law: Any, nodes: np.ndarray, weights: np.ndarray) -> Rule:
+def rule(law: Law, nodes: np.ndarray, weights: np.ndarray) -> Rule:
     """A rule for its values, given one for its probability, which would misplace every jump."""
     if "Mixture" in _classes(law):
         parts = [rule(component, nodes, weights) for component in law.components]
@@ -78,7 +84,7 @@ def rule(law: Any, nodes: np.ndarray, weights: np.ndarray) -> Rule:
     return np.asarray(quantile(law, nodes), float), weights
 
 
-def recipe_of(law: Any) -> Recipe | None:
+def recipe_of(law: Law) -> Recipe | None:
     """What `made` makes the same distribution from, if it is all SciPy's own."""
     stats, family = _stats(), getattr(law, "dist", None)
     name = getattr(family, "name", "")
@@ -97,7 +103,7 @@ def recipe_of(law: Any) -> Recipe | None:
     # The newer ones show what they are made of only in their repr, which is a Python expression.
     try:
         with np.printoptions(floatmode="unique"):
-            recipe = _parsed(ast.parse(repr(law), mode="eval").body)
+            recipe = cast(Recipe, _parsed(ast.parse(repr(law), mode="eval").body))
         marks = np.linspace(0, 1, 7)
         is_same = np.allclose(quantile(made(recipe), marks), quantile(law, marks), 1e-12, 0)
     except (AttributeError, ImportError, LookupError, SyntaxError, TypeError, ValueError):
@@ -105,7 +111,7 @@ def recipe_of(law: Any) -> Recipe | None:
     return recipe if is_same else None
 
 
-def made(recipe: Recipe) -> Any:
+def made(recipe: Recipe) -> Law:
     """The distribution. A recipe may come from a file, so it can name nothing else."""
     if not is_distribution(law := _evaluated(recipe)):
         raise InputError(f"SciPy has no distribution {recipe[0]!r}.")
@@ -115,19 +121,19 @@ def made(recipe: Recipe) -> Any:
 def _evaluated(recipe: Recipe) -> object:
     stats, (name, arguments, keywords) = _stats(), recipe
 
-    def part(value: Any) -> Any:
+    def part(value: object) -> object:
         return _evaluated(value) if isinstance(value, tuple) else value
 
     given, named = list(map(part, arguments)), {key: part(value) for key, value in keywords}
     if name == "rv_discrete":
         return stats.rv_discrete(values=given)
     if name == "make_distribution":
-        return stats.make_distribution(_family(*given))(**named)
+        return stats.make_distribution(_family(str(*given)))(**named)
     make = _OPERATORS.get(name) or (getattr(stats, name) if name in _NEWER else _family(name))
     return make(*given, **named)
 
 
-def _family(name: str) -> Any:
+def _family(name: str) -> "rv_continuous | rv_discrete":
     stats = _stats()
     if not isinstance(
         family := getattr(stats, name, None), stats.rv_continuous | stats.rv_discrete
@@ -136,7 +142,7 @@ def _family(name: str) -> Any:
     return family
 
 
-def _parsed(node: ast.AST) -> Any:
+def _parsed(node: ast.AST) -> object:
     match node:
         case ast.Constant(int(number) | float(number)):
             return float(number)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -16,6 +16,7 @@ from jgp.runtime.checks import as_bounds
 from jgp.runtime.errors import InputError, warn
 from jgp.runtime.names import Names, by_input, labels_of
 
+T = TypeVar("T", bound="Ranges | None")
 Points: TypeAlias = Float[np.ndarray, "m d"]
 Ranges: TypeAlias = Mapping[str, object] | Sequence[object] | ArrayLike
 """What `bounds` takes: for each input a (low, high), a kind of input or a distribution."""
@@ -157,7 +158,7 @@ class Constant(Kind):
         return self.value + 0 * probability
 
 
-def without_conditions(bounds: "Ranges | Region") -> tuple[Ranges, tuple[str, ...]]:
+def without_conditions(bounds: "T | Region") -> tuple[T | Ranges, tuple[str, ...]]:
     """The ranges, and then any conditions."""
     return (bounds.ranges, bounds.conditions) if isinstance(bounds, Region) else (bounds, ())
 

@@ -6,7 +6,7 @@ the unit cube. A factor needs no more than its `value`, `coordinate` and `knots`
 
 import functools
 import math
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -34,8 +34,8 @@ class Box(eqx.Module):
 class Rule(eqx.Module):
     """A measure given by nodes, and by weights that sum to 1, for each input."""
 
-    nodes: Float[Any, "*d q"]
-    weights: Float[Any, "*d q"]
+    nodes: Float[Array, "*d q"]
+    weights: Float[Array, "*d q"]
 
 
 Measure = Box | Rule
@@ -79,10 +79,8 @@ def open_rule(panels: int) -> Rule:
     end = gauss_legendre(np.array([0.0, 1.0]), 20)
     nodes, weights = end.nodes**5 / panels, 5 * end.nodes**4 * end.weights / panels
     middle = gauss_legendre(np.arange(1, panels) / panels, 8)
-    return Rule(
-        np.concatenate([nodes, middle.nodes, 1 - nodes[::-1]]),
-        np.concatenate([weights, middle.weights, weights[::-1]]),
-    )
+    parts = [nodes, middle.nodes, 1 - nodes[::-1]], [weights, middle.weights, weights[::-1]]
+    return Rule(*(cast(Array, np.concatenate(own)) for own in parts))
 
 
 def _single(factor: Factor, over: Measure, x: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -3,7 +3,7 @@
 These are the principal components of Higdon, Gattiker, Williams and Rightley (2008, section 2.2).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jgp.model.runs import ROUNDING
 from jgp.runtime.precision import detach, is_traced, library_for
 
-Table = Float[Any, "n k"]
+Table = Float[np.ndarray | Array, "n k"]
 
 USUAL_KURTOSIS = 4.0
 RESOLVED = 1e-14  # of the first component's variance. Below it a Gram matrix has no digits left.
@@ -25,7 +25,7 @@ class Scales(NamedTuple):
     component to itself. A masked one, being NaN in every run, has a mean of NaN and no spread.
     """
 
-    centre: Float[Any, " k"]
+    centre: Float[np.ndarray | Array, " k"]
     spread: Float[np.ndarray | Array, " k"]
     emphasis: Float[np.ndarray | Array, " k"]
 
@@ -53,7 +53,7 @@ class Scales(NamedTuple):
 
 def masked_outputs(y: Table) -> Bool[np.ndarray, " k"]:
     """Those that no run has, as land is in a field of the sea. Traced outputs have no mask."""
-    return np.zeros(y.shape[1], bool) if is_traced(y) else np.isnan(y).all(axis=0)
+    return np.zeros(y.shape[1], bool) if is_traced(y) else np.asarray(np.isnan(y).all(axis=0))
 
 
 def principal_axes(

@@ -1,7 +1,6 @@
 """The likelihood of a filled model, with the trend and the variance taken out."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -17,13 +16,14 @@ from jgp.model.runs import Runs
 from jgp.runtime.batching import select
 
 Scalar = Float[Array, ""]
+Each = Float[Array, "*N"] | float
 
 
 def link_of(model: Model, runs: Runs) -> Link:
     return Link(runs.centre, runs.scale) if model.output is None else model.output.link(runs)
 
 
-def rows_of(model: Model, runs: Runs) -> tuple[Any, Any, Any, Any]:
+def rows_of(model: Model, runs: Runs) -> tuple[Float[Array, " N"], Each, Each, Each]:
     """Each row's mean of z, its nugget, its number of runs, and their scatter over the nugget."""
     link, nugget = link_of(model, runs), 0.0 if model.nugget is None else model.nugget
     nugget *= 1.0 if runs.shares is None else runs.shares

@@ -1,7 +1,8 @@
 """The model as data: its parts, with priors where parameters are unknown."""
 
 import math
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Literal
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -65,7 +66,7 @@ class Model(eqx.Module):
     nugget: Parameter = None
     output: BoxCox | None = None
     variance: Parameter = InverseGamma()
-    prior: Any = eqx.field(default=None, static=True)
+    prior: Callable[..., Array] | None = eqx.field(default=None, static=True)
     likelihood: Likelihood = eqx.field(default="integrated", static=True)
     predictor: Predictor = eqx.field(default="student", static=True)
     jitter: float = eqx.field(default=1e-12, static=True)

@@ -1,8 +1,7 @@
 """The posterior of a model's unknown parameters, as a function of unconstrained coordinates."""
 
 import dataclasses
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
 
 import jax.numpy as jnp
 import numpy as np
@@ -85,7 +84,9 @@ class Posterior(Portable):
         rows, inputs = self.runs.x.shape[-2:]
         return 8 * (8 * self.runs.size**2 + 4 * rows**2 * inputs)
 
-    def each_coordinate(self, describe: Any) -> np.ndarray:
+    def each_coordinate(
+        self, describe: Callable[[Unknown], ArrayLike | tuple[int, ...]]
+    ) -> np.ndarray:
         """`describe(unknown)`, a scalar or a sequence, laid out along the coordinates."""
         parts = [np.broadcast_to(describe(one), len(one.inputs)) for one in self.unknowns]
         return np.concatenate(parts) if parts else np.zeros(0, bool)

@@ -48,8 +48,8 @@ def log_posterior(
     The result also has `size`, `parameters(position)` and `reliable(position)`.
     """
     names = names_of(x)
-    points, bounds, kinds = read_inputs(x, bounds, names)
-    points, outputs = as_runs(points, y, names)
+    read, bounds, kinds = read_inputs(x, bounds, names)
+    points, outputs = as_runs(read, y, names)
     model = with_fidelity(with_categories(parameters_by_input(model, names), kinds), kinds)
     if len(outputs) > MOST_ROWS:
         raise InputError(f"An exact posterior takes at most {MOST_ROWS:,} runs.")
@@ -60,7 +60,7 @@ def log_posterior(
 
 
 def as_runs(
-    x: ArrayLike, y: ArrayLike, names: Sequence[str] | None = None, allow_failed: bool = False
+    x: object, y: object, names: Sequence[str] | None = None, allow_failed: bool = False
 ) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
     """Finite float64 inputs and one output, with as many rows as each other."""
     points, outputs = as_points(x, "x", columns=names), as_floats(y, "y")

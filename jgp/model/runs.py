@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -117,13 +116,8 @@ class Runs(Module):
         extremes = jnp.stack([jnp.min(values), jnp.max(values)])
         counts, widest = repeats * self.used[:, None], extremes[1] - extremes[0]
         scale = widest * jnp.sqrt(jnp.average(((values - self.centre) / widest) ** 2, None, counts))
-        own: Any = {
-            "replicates": values,
-            "repeats": repeats,
-            "numbers": numbers,
-            "extremes": extremes,
-        }
-        return dataclasses.replace(self, **own, scale=scale, exact=jnp.zeros((), bool))
+        whole = dataclasses.replace(self, extremes=extremes, scale=scale, exact=jnp.zeros((), bool))
+        return dataclasses.replace(whole, replicates=values, repeats=repeats, numbers=numbers)
 
     def take(
         self,

@@ -1,10 +1,14 @@
 """Where a plot is drawn, and what all plots share."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jgp.emulator.emulator import Emulator
+from jgp.emulator.fit import Several
+from jgp.emulator.joint import JointEmulator
+from jgp.emulator.several import Emulators
 from jgp.inputs.kinds import Category, Kind
 from jgp.runtime.errors import InputError
 
@@ -12,8 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-BAND: dict[str, Any] = {"color": "C0", "alpha": 0.25, "linewidth": 0}
-GUIDE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 1}
+BAND: dict = {"color": "C0", "alpha": 0.25, "linewidth": 0}
+GUIDE: dict = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 
 
 def figure_or_new(figure: "Figure | None", size: tuple[float, float] | None = None) -> "Figure":
@@ -30,12 +34,14 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
     return figure_or_new(None).subplots() if ax is None else ax
 
 
-def panels(figure: Any, count: int, **sharing: bool) -> tuple[Any, list[Any]]:
+def panels(
+    figure: "Figure | None", count: int, sharey: bool = False
+) -> tuple["Figure", list["Axes"]]:
     """A figure with a grid of axes, a little wider than it is tall."""
     rows = math.ceil(count / max(4, math.ceil(count**0.5)))
     columns = math.ceil(count / rows)
     figure = figure_or_new(figure, (0.6 + 2.4 * columns, 0.4 + 2.0 * rows))
-    axes = list(np.ravel(figure.subplots(rows, columns, **sharing)))
+    axes = list(np.ravel(figure.subplots(rows, columns, sharey=sharey)))
     for ax in axes[count:]:
         ax.remove()
     return figure, axes[:count]
@@ -67,10 +73,10 @@ def mark_axes(ax: "Axes", across: Kind | None, up: Kind | None = None) -> None:
             axis.set_ticks(kind.numbers, [literal(str(level)) for level in kind.levels])
 
 
-def require_one_output(emulator: Any) -> Any:
-    if hasattr(emulator, "_least_sure"):
+def require_one_output(emulator: Emulator | Several) -> Emulator:
+    if isinstance(emulator, JointEmulator):
         raise InputError("Plot one component of a joint emulator, such as emulator.members[0].")
-    if hasattr(emulator, "output_names"):
+    if isinstance(emulator, Emulators):
         raise InputError(f"Plot one output, such as emulators[{emulator.output_names[0]!r}].")
     emulator.require_concrete("a plot")
     return emulator

@@ -1,7 +1,7 @@
 """Figures of curves, and of the inputs that were calibrated to them."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -56,7 +56,7 @@ def curves(
 
 
 def pairs(
-    calibration: Calibration, names: Sequence[str] | None = None, *, figure: Any = None
+    calibration: Calibration, names: Sequence[str] | None = None, *, figure: "Figure | None" = None
 ) -> "Figure":
     """A histogram of each of the named draws, or of all, and below it a scatter of each pair."""
     names = list(names or calibration.draws)
@@ -70,12 +70,14 @@ def pairs(
     emulator = getattr(calibration._emulator, "members", [calibration._emulator])[0]
     kinds = dict(zip(emulator.input_names, emulator._kinds(), strict=True))
     logged = [name in calibration.input_names and is_logarithmic(kinds[name]) for name in names]
-    for row, column in zip(*np.tril_indices(len(names)), strict=True):
+    for row, column in np.transpose(np.tril_indices(len(names))).tolist():
         ax = figure.add_subplot(grid[row, column])
         ax.set_xscale("log" if logged[column] else "linear")
         if row == column:
             own = values[row]
-            bins = np.geomspace(own.min() * 0.9999, own.max() * 1.0001, 31) if logged[row] else 30
+            bins = (
+                [*np.geomspace(own.min() * 0.9999, own.max() * 1.0001, 31)] if logged[row] else 30
+            )
             ax.hist(own, bins, color="C0")
             ax.set_yticks([])
         else:

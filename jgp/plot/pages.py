@@ -3,7 +3,7 @@
 import dataclasses
 import textwrap
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -23,6 +23,7 @@ from jgp.plot.effects import main_effects, sobol_indices
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure, SubFigure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 PAGE = (8.27, 11.69)  # A4, in inches
 LINE = 0.155  # the height of a line of text, in inches
@@ -62,7 +63,11 @@ def draw_report(
 
 
 def _page(
-    emulator: Fitted, evidence: Evidence, sensitivity: Sensitivity | None, figure: Any, terms: Terms
+    emulator: Fitted,
+    evidence: Evidence,
+    sensitivity: Sensitivity | None,
+    figure: "Figure | None",
+    terms: Terms,
 ) -> "Figure":
     output, validation = literal(emulator.output_name), cast(Validation, evidence.validation)
     shares = None if sensitivity is None else sensitivity.total.mean
@@ -80,11 +85,13 @@ def _page(
     ]
     figure = figure_or_new(figure, PAGE)
     if figure.figure.get_constrained_layout():
-        figure.figure.get_layout_engine().set(w_pad=0.1, h_pad=0.04)
+        cast("ConstrainedLayoutEngine", figure.figure.get_layout_engine()).set(
+            w_pad=0.1, h_pad=0.04
+        )
     inputs, top = len(emulator.input_names), LINE * (len(lines) + 3)
     sizes = np.array([3.3, 2.3, 1.0 + 1.1 * np.ceil(min(inputs, MOST_EFFECTS) / 4)])
     heights = [top, *sizes / sizes.sum() * max(PAGE[1] - top, 6.0)]
-    head, checks, indices, effects = figure.subfigures(4, height_ratios=heights)
+    head, checks, indices, effects = figure.subfigures(4, squeeze=False, height_ratios=heights).flat
     _write(head, title(emulator), lines)
     _draw_checks(checks, validation, output)
     if sensitivity is None:
@@ -145,7 +152,7 @@ def _told_apart(first: float, second: float) -> list[str]:
     return [f"{float(f'{value:.{digits}g}'):.12g}" for value in (first, second)]
 
 
-def _draw_checks(figure: Any, validation: Validation, output: str) -> None:
+def _draw_checks(figure: "SubFigure", validation: Validation, output: str) -> None:
     every = slice(None, None, -(-len(validation.rows) // MOST_DRAWN))
     columns = {name: own[every] for name, own in vars(validation).items() if np.ndim(own) == 1}
     validation = dataclasses.replace(validation, **columns)
@@ -158,7 +165,9 @@ def _draw_checks(figure: Any, validation: Validation, output: str) -> None:
     ]
     if validation.joint is not None:
         panels.append((pivoted_errors, "Errors freed of correlation. Most should be in the band."))
-    for (draw, caption), part in zip(panels, figure.subfigures(1, len(panels)), strict=True):
+    for (draw, caption), part in zip(
+        panels, figure.subfigures(1, len(panels), squeeze=False).flat, strict=True
+    ):
         ax = draw(validation, ax=part.subplots())
         if draw is predicted_against_observed:
             labels = (textwrap.fill(f"{kind} {output}", 30) for kind in ("observed", "predicted"))

@@ -1,7 +1,7 @@
 """Figures of a design."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike
 from jgp.inputs.description import read_points
 from jgp.inputs.guessing import read_inputs
 from jgp.inputs.kinds import Kind
-from jgp.inputs.region import without_conditions
+from jgp.inputs.region import Ranges, Region, without_conditions
 from jgp.plot.canvas import figure_or_new, literal, mark_axes
 from jgp.runtime.errors import InputError
 from jgp.runtime.names import names_of
@@ -25,7 +25,7 @@ def projections(
     added: ArrayLike | None = None,
     *,
     names: Sequence[str] | None = None,
-    bounds: Any = None,
+    bounds: Ranges | Region | None = None,
     figure: "Figure | None" = None,
 ) -> "Figure":
     """The runs on every pair of inputs, with `added` runs in another colour.

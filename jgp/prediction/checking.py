@@ -70,7 +70,7 @@ def check(mixture: Mixture, left_out: Marginals, level: float = 0.95) -> Check:
 def standardised(mixture: Mixture, left_out: tuple[Table, ...]) -> tuple[Table, Table]:
     """The error of each row's mean over its standard deviation, and that, given its moments."""
     rows = jax.vmap(lambda model: rows_of(model, mixture.runs)[::2])(mixture.components.model)
-    latent, sizes = (jnp.atleast_2d(table.T) for table in rows)
+    latent, sizes = (jnp.atleast_2d(jnp.transpose(table)) for table in rows)
     scales = safe_root(left_out[1] + left_out[2] / sizes)
     return (latent - left_out[0]) / jnp.maximum(scales, 1e-100), scales
 

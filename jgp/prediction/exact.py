@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -120,7 +120,7 @@ class Exact(Module):
         if self.draws <= draws:
             return self
         components = member(jax.device_get(self.mixture.components), self._evenly(draws))
-        weights: Any = np.full(draws, 1 / draws)
+        weights = cast(Array, np.full(draws, 1 / draws))
         return Exact(dataclasses.replace(self.mixture, components=components, weights=weights))
 
     @property

@@ -8,7 +8,7 @@ gives, with the most weight on runs whose outputs look like the prediction.
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -35,7 +35,7 @@ from jgp.runtime.names import Names, OutputNames, values_of
 from jgp.runtime.pickling import Portable
 from jgp.runtime.precision import detach, in_float64, is_transformed, library_for, on_host
 
-Table = Float[Any, "m k"]
+Table = Float[np.ndarray | Array, "m k"]
 Scores = Float[Array, "m q"]
 Member = Exact | Local
 
@@ -64,17 +64,17 @@ class Joint(eqx.Module):
 
     members: tuple[Member, ...]
     scales: Scales
-    loadings: Float[Any, "q k"]
-    left_out: Float[Any, "2 k"]
+    loadings: Float[np.ndarray | Array, "q k"]
+    left_out: Float[Array, "2 k"]
     known: Float[Array, " k"]
-    rows: Int[Any, " S"]
+    rows: Int[np.ndarray, " S"]
     means: Float[Array, "S q"]
     stds: Float[Array, "S q"]
     errors: Float[Array, "S k"]
-    reach: Float[Any, ""]
-    gain: Float[Any, ""]
-    cross_fitted: Float[Any, "S 1"]
-    limits: Float[Any, " 2"] | None
+    reach: Float[Array, ""]
+    gain: Float[Array, ""]
+    cross_fitted: Float[Array, "S 1"]
+    limits: Float[Array, " 2"] | None
 
     @classmethod
     def of(
@@ -87,7 +87,7 @@ class Joint(eqx.Module):
         scores: Float[np.ndarray | Array, "S q"],
         y: Float[np.ndarray | Array, "S k"],
         noise: Float[np.ndarray | Array, " k"],
-        limits: Any,
+        limits: Float[Array, " 2"] | None,
         optimism: float,
     ) -> "Joint":
         """From each member's prediction of the `rows` when they are left out in turn.
@@ -114,7 +114,7 @@ class Joint(eqx.Module):
         nuggets = library.stack([on_host(_nugget(one.mixture)) for one in members])
         noise_share = library.minimum(nuggets @ sizes / (stds**2 @ sizes + TINY).mean(), 0.9)
         left_out = library.stack([(1 - noise_share) * new, new])
-        one = np.ones(())
+        one = library.ones(())
         parts = loadings, left_out, rest - new, rows, means, stds, errors, one, one, one
         return cls(tuple(members), scales, *parts, limits)._calibrated(optimism)
 
@@ -191,7 +191,7 @@ class Joint(eqx.Module):
         variance = self.stds**2 @ self.loadings**2 + self.left_out[1]
         return self.gain * self.errors * variance**0.5
 
-    def only(self, outputs: Any) -> "Joint":
+    def only(self, outputs: Sequence[int] | Int[np.ndarray, " kept"]) -> "Joint":
         """The same predictor of some of the outputs."""
         names = "scales", "loadings", "left_out", "known", "errors"
         own = jax.tree.map(
@@ -322,7 +322,7 @@ class JointPrediction(Portable):
         return (outputs + np.zeros(shape)).ravel()
 
     def _of(self, location: Table, scale: Table) -> Prediction:
-        plain: Any = np.zeros(()), np.ones(())
+        plain = cast(tuple[Array, Array], (np.zeros(()), np.ones(())))
         link = Link(*plain) if self.limits is None else LimitedLink(*plain, *self.limits)
         shared = np.ones((1, 1)), link, student()
         return Prediction(shared, (location.reshape(-1, 1), scale.reshape(-1, 1)), _unpack, 2**16)

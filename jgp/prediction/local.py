@@ -8,7 +8,6 @@ is very smooth or noisy. The surer one prevails.
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +29,7 @@ from jgp.prediction.marginals import Marginals, safe_root
 from jgp.prediction.mixture import Mixture, located
 from jgp.prediction.nearby import Nearby, conditioned_on, predict_from
 from jgp.prediction.pointwise import Prediction, both_left_out
+from jgp.prediction.predictor import Surfaces
 from jgp.runtime.batching import batch_map, map_rows, member
 from jgp.runtime.compiling import cold_jit, hot_jit, wide_jit
 from jgp.runtime.modules import Module
@@ -111,7 +111,9 @@ class Local(Module):
         tables = self.tables(x, True), broad.tables(x, True)
         return corrected(self.mixture, broad.average(over, points), *tables, 1.0)
 
-    def surfaces(self, random: np.random.Generator, nodes: int, count: int) -> Iterator[Any]:
+    def surfaces(
+        self, random: np.random.Generator, nodes: int, count: int
+    ) -> Iterator[tuple[int, Surfaces]]:
         return Exact(self.mixture).surfaces(random, nodes, count)
 
     def thinned(self, draws: int) -> Exact:

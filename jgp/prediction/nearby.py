@@ -2,7 +2,7 @@
 
 import dataclasses
 import weakref
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -22,11 +22,14 @@ from jgp.runtime.compiling import hot_jit
 from jgp.runtime.loops import rehearsing
 from jgp.runtime.precision import is_transformed
 
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
+
 NEIGHBOURS = 128
 FADING = 16  # The farthest neighbours count less and less, so that none joins with a jump.
 ROUNDING = 1e-20  # the least latent variance, as among runs that all agree
 
-_TREES: dict[int, Any] = {}  # by the identity of the places
+_TREES: dict[int, tuple["KDTree", Int[np.ndarray, " n"]]] = {}  # by the identity of the places
 
 
 class Nearby(eqx.Module):
@@ -58,7 +61,7 @@ class Nearby(eqx.Module):
         jitter = 1e-12 * jnp.expm1(40 * faded * (rows[-1] >= 0))
         return dataclasses.replace(block.regularised(), jitter=jitter)
 
-    def _tree(self) -> tuple[Any, Int[np.ndarray, " n"]]:
+    def _tree(self) -> tuple["KDTree", Int[np.ndarray, " n"]]:
         from scipy.spatial import KDTree  # Slow to import.
 
         if (key := id(self.places)) not in _TREES:

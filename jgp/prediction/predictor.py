@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jgp.kernels.integrals import Measure
 from jgp.model.links import Link
 from jgp.model.runs import Runs
+from jgp.prediction import pointwise
 from jgp.prediction.checking import Check
 from jgp.prediction.marginals import Marginals
 from jgp.prediction.mixture import Mixture, Table
@@ -85,3 +86,8 @@ class Predictor(Protocol):
 
     def thinned(self, draws: int) -> "Predictor":
         """A cheaper one, of at most this many draws."""
+
+
+def noise_std(predictor: Predictor, x: Float[Array, "m d"]) -> Float[Array, " m"]:
+    with_noise, without = (predictor.tables(x, own) for own in (True, False))
+    return pointwise.noise_std(predictor.mixture, *with_noise, without[1])

@@ -51,7 +51,7 @@ class Student(Module):
         mills = density @ _WEIGHTS * _LENGTHS[:, 0] / 2
         peak = 0.5 / mills[0]
         self = cls(degrees, peak, _TO_SERIES @ (peak * mills[1:]), jnp.asarray(_SCORES))
-        nodes = np.sign(-_SCORES) * self.quantile(ndtr(-np.abs(_SCORES)))
+        nodes = self.quantile(ndtr(-np.abs(_SCORES))) * np.sign(-_SCORES)
         return dataclasses.replace(self, nodes=nodes)
 
     @property

@@ -80,7 +80,7 @@ def _suspects(component: Conditioned, runs: Runs) -> Bool[Array, " N"]:
 
     candidates = jnp.pad(runs.measured & runs.judged, (0, runs.size - len(runs.y)))
     first = weights, precision, jnp.zeros((len(TURNS), len(weights))), candidates
-    order, squares, errors = jax.lax.scan(delete, first, TURNS)[1]
+    order, squares, errors = jax.lax.scan(delete, first, jnp.asarray(TURNS))[1]
     degrees = jnp.sum(component.used) - runs.rank - TURNS - 1
     variance = (fitted.residual @ fitted.residual - jnp.cumsum(squares)) / degrees
     count = _standing_apart(squares, variance, runs.count // 8 * (runs.replicates is None))

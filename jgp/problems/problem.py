@@ -48,7 +48,7 @@ class Problem:
     def inputs(self) -> int:
         return len(self.ranges)
 
-    def __call__(self, x: Any) -> Values:
+    def __call__(self, x: Points) -> Values:
         """One value for each row. As elsewhere, a vector is one column or one point."""
         if hasattr(x, "__array_namespace__") and x.__array_namespace__() is not np:
             points = 1.0 * x

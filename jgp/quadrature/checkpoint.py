@@ -8,7 +8,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -44,7 +44,7 @@ class Checkpoint(NamedTuple):
     budget: int
     key: PRNGKeyArray
     bounds: Float[Array, "d 2"]
-    quantiles: Float[np.ndarray, "3 d"] | None
+    quantiles: Float[np.ndarray | Array, "3 d"] | None
     shape: tuple[int, ...] | None
     started: bool
     x: Float[np.ndarray, "n d"]
@@ -83,7 +83,7 @@ def write(saved: Checkpoint, path: str | os.PathLike) -> None:
         "kinds": None if parts else kinds,
         "described": saved.is_described,
     }
-    arrays: dict[str, Any] = {
+    arrays = {
         "header": json.dumps(header, default=int),
         "key": jax.random.key_data(saved.key),
         "bounds": saved.bounds,
@@ -102,7 +102,7 @@ def reading(path: str | os.PathLike) -> Iterator[Checkpoint]:
     """The file's contents. If the block finds that they do not fit together, it is damaged."""
     try:
         with open(path, "rb") as file:
-            arrays: dict[str, Any] = dict(np.lib.npyio.NpzFile(file))
+            arrays: dict = dict(np.lib.npyio.NpzFile(file))
         header = json.loads(str(arrays["header"]))
         if header["format"] != FORMAT:
             raise ValueError(f"its format is {header['format']!r}")
@@ -119,8 +119,8 @@ def reading(path: str | os.PathLike) -> Iterator[Checkpoint]:
             arrays["x"],
             arrays["y"],
             arrays,
-            decode(header.get("names"), {}),
-            decode(header.get("kinds"), {}),
+            cast(Names, decode(header.get("names"), {})),
+            cast("Kinds | None", decode(header.get("kinds"), {})),
             header.get("described", False),
         )
     except InputError:

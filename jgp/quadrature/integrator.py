@@ -5,7 +5,7 @@ import os
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -79,9 +79,16 @@ def integrate(
         iterations: stop after this many rounds, not counting the first sample.
         progress: show a bar. By default, only on a terminal or in a notebook.
     """
-    stopping: dict[str, Any] = {"tolerance": tolerance, "iterations": iterations}
     with showing(progress):
-        integrator = Integrator(bounds, budget, method, key, distribution=distribution, **stopping)
+        integrator = Integrator(
+            bounds,
+            budget,
+            method,
+            key,
+            distribution=distribution,
+            tolerance=tolerance,
+            iterations=iterations,
+        )
     return integrator.run(f, progress=progress)
 
 
@@ -242,7 +249,7 @@ class Integrator(KeepsFloat64):
             run = cls(bounds, saved.budget, saved.method, saved.key, distribution=distribution)
             run._names, run._kinds = saved.names, kinds
             if (known := saved.quantiles) is not None and np.any(
-                abs(run._quantiles - known) > 1e-9 * abs(known).max(axis=0)
+                np.abs(cast(Array, run._quantiles) - known) > 1e-9 * np.abs(known).max(axis=0)
             ):
                 raise InputError("The distribution is not the one with which the run was saved.")
             run._shape = saved.shape
@@ -262,7 +269,7 @@ class Integrator(KeepsFloat64):
         return {"limits": self._limits, "request": self._request, "progress": self._progress}
 
     @property
-    def _quantiles(self) -> Any:
+    def _quantiles(self) -> Float[Array, "3 d"] | None:
         if self._space.distribution is None:
             return None
         return self._space.points(np.outer([0.1, 0.4, 0.8], np.ones(self._space.inputs)))
@@ -344,7 +351,7 @@ class Integrator(KeepsFloat64):
         def evaluate(unit: Float[Array, "m d"]) -> Float[Array, "m k"]:
             try:
                 x = self._space.points(jnp.asarray(unit))
-                return self._as_values(f(self._written(x)), len(unit))
+                return self._as_values(f(self._written(cast(np.ndarray, x))), len(unit))
             except jax.errors.JAXTypeError as error:
                 raise InputError(
                     "Under jit or vmap, the integrand and any distribution must be written in JAX."

@@ -1,7 +1,7 @@
 """The integral of a cheap surface over the unit cube, on Sobol' nodes drawn to its mass. Pure."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ class Focus(NamedTuple):
         off at the faces (as in Genz 1992). Its scale grows without limit as the mass evens out.
         """
 
-        def draw(scores: Array, axis: Array) -> tuple[Array, Any]:
+        def draw(scores: Array, axis: Array) -> tuple[Array, tuple]:
             row = self.lower[axis]
             middle = jnp.clip(self.mean[axis] + scores @ row, 0.0, 1.0)
             scale = row[axis] / jnp.sqrt(jnp.maximum(1 - 12 * row[axis] ** 2, 0.01))

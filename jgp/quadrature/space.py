@@ -1,7 +1,7 @@
 """The user's inputs as the image of the unit cube: a box, or independent distributions."""
 
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,7 +50,7 @@ class Space(NamedTuple):
         """The share of each side that still holds a few thousand floating-point numbers."""
         return (4096 * EPSILON * abs(self.bounds).max(axis=1) / self.width).clip(0, 0.5)
 
-    def points(self, unit: Float[Any, "m d"]) -> Float[Any, "m d"]:
+    def points(self, unit: Float[np.ndarray | Array, "m d"]) -> Float[Array, "m d"]:
         """Points in the user's units, which rounding never puts on the boundary."""
         low, high = self.bounds.T
         gap = EPSILON * abs(self.bounds).max(axis=1)

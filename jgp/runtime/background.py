@@ -10,7 +10,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from typing import Any
+from types import FrameType
 
 import jax
 
@@ -49,9 +49,9 @@ def _serve() -> None:
 def noting_interrupts() -> Iterator[None]:
     """Tracing runs callbacks in which Python drops a `KeyboardInterrupt`. This remembers it."""
 
-    def note(*arguments: Any) -> None:
+    def note(number: int, frame: FrameType | None) -> None:
         _interrupted.set()
-        signal.default_int_handler(*arguments)
+        signal.default_int_handler(number, frame)
 
     if not _is_main() or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield

@@ -17,11 +17,12 @@ import threading
 import zlib
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from types import NotImplementedType
 
 import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.stages import Compiled, Lowered
 from jaxtyping import PyTreeDef
 
 from jgp.runtime.batching import memory_budget
@@ -30,14 +31,13 @@ from jgp.runtime.files import write_whole
 MOST_BYTES = 2**29
 LIBRARIES = ("jax", "jaxlib", "blackjax", "equinox", "numpy", "scipy")
 
-_config: Any = jax.config
 _events = threading.local()
 
 
 class _Describer(pickle.Pickler):
     """Refuses code of the user's own, which may change while its name stays."""
 
-    def reducer_override(self, part: Any) -> Any:
+    def reducer_override(self, part: object) -> NotImplementedType:
         package = str(getattr(part, "__module__", "builtins")).partition(".")[0]
         if package not in ("jgp", "builtins", "copyreg", *LIBRARIES):
             raise pickle.PicklingError
@@ -71,7 +71,7 @@ def entry(description: bytes | None) -> Path | None:
     return folder / f"{hashlib.sha256(context + description).hexdigest()}.program"
 
 
-def read(path: Path | None, structure: PyTreeDef | None = None) -> jax.stages.Compiled | None:
+def read(path: Path | None, structure: PyTreeDef | None = None) -> Compiled | None:
     """The program, if it is there and whole. `structure` is its result's, if that was not kept."""
     if path is None:
         return None
@@ -88,12 +88,12 @@ def read(path: Path | None, structure: PyTreeDef | None = None) -> jax.stages.Co
     return program
 
 
-def compile_and_keep(lowered: jax.stages.Lowered, options: Any, path: Path | None) -> Any:
+def compile_and_keep(lowered: Lowered, options: dict | None, path: Path | None) -> Compiled:
     """Compile a program, and write it in place of those that were used longest ago."""
     _events.seen = seen = set[str]()
     program = lowered.compile(options)
     # What came from JAX's own cache loses its machine code if it is written a second time.
-    fresh = "cache_hits" not in seen if seen else not _config.jax_compilation_cache_dir
+    fresh = "cache_hits" not in seen if seen else not jax.config.values["jax_compilation_cache_dir"]
     if path is not None and fresh:
         _write(path, program)
     return program
@@ -107,10 +107,11 @@ def _hear(event: str, **_: object) -> None:
 jax.monitoring.register_event_listener(_hear)
 
 
-def _write(path: Path, program: Any) -> None:
+def _write(path: Path, program: Compiled) -> None:
     with contextlib.suppress(Exception):  # A failure only costs the next process some time.
         code, arguments, results = serialize(program)
-        places = [device.id for device in program.runtime_executable().local_devices()]
+        shardings = jax.tree.leaves((program.input_shardings, program.output_shardings))
+        places = [device.id for one in shardings for device in one.device_set]
         # Equinox's structures do not survive pickling, but its modules do.
         skeleton = results.unflatten([0] * results.num_leaves) if describe(results) else None
         kept = code, arguments, skeleton, places
@@ -131,7 +132,7 @@ def _prune(folder: Path) -> None:
 
 
 def _folder() -> Path | None:
-    if not _config.jax_enable_compilation_cache:
+    if not jax.config.values["jax_enable_compilation_cache"]:
         return None
     try:
         folder = _base() / "jgp" / "programs"
@@ -156,7 +157,7 @@ def _is_kept(folder: Path) -> bool:
 
 
 def _base() -> Path:
-    if (chosen := _config.jax_compilation_cache_dir) and "://" not in chosen:
+    if (chosen := jax.config.values["jax_compilation_cache_dir"]) and "://" not in chosen:
         return Path(chosen)
     for variable in ("XDG_CACHE_HOME", "LOCALAPPDATA"):
         if os.path.isabs(folder := os.environ.get(variable, "")):

@@ -2,12 +2,12 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jgp.runtime.errors import InputError
 from jgp.runtime.precision import is_traced
@@ -53,24 +53,24 @@ def as_number(value: object, name: str) -> float:
     return number.item()
 
 
-def as_floats(values: Any, name: str) -> Any:
+def as_floats(values: object, name: str) -> Float[Array, "..."]:
     """A float64 array: NumPy's when concrete, so that checking it compiles nothing."""
     if is_traced(values):
         return jnp.asarray(values).astype(jnp.float64)
     if times := as_times(values):
-        return times.counted(name)
+        return cast(Array, times.counted(name))
     try:
-        if np.iscomplexobj(values):
+        if np.iscomplexobj(cast(ArrayLike, values)):
             raise TypeError("it is complex")
         if np.ma.isMaskedArray(values):
             values = np.ma.filled(values.astype(np.float64), np.nan)
-        return np.array(values, dtype=np.float64)
+        return cast(Array, np.array(values, dtype=np.float64))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers: {error}.") from None
 
 
 def require_finite(
-    values: Any, name: str, columns: Sequence[str] | None = None, remedy: str = ""
+    values: np.ndarray | Array, name: str, columns: Sequence[str] | None = None, remedy: str = ""
 ) -> None:
     """Name the first NaN or infinity of a concrete vector or matrix."""
     if is_traced(values) or np.isfinite(values).all():
@@ -127,7 +127,7 @@ def as_bounds(values: object, inputs: int | None = None) -> Float[Array, "d 2"]:
     return bounds
 
 
-def as_probability(value: Any, name: str) -> Any:
+def as_probability(value: object, name: str) -> Float[Array, "..."]:
     """A number, or an array of them, strictly between 0 and 1."""
     probability = as_floats(value, name)
     if not is_traced(probability) and not np.all((probability > 0) & (probability < 1)):

@@ -10,7 +10,7 @@ import inspect
 import pickle
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -130,16 +130,18 @@ def _rehearse(work: Callable[[], object], own: PyTree) -> None:
 
 def _settings() -> tuple:
     """Those that a caller may change between two calls, and that change what is traced."""
-    config: Any = jax.config
-    random = config.jax_threefry_partitionable, config.jax_default_prng_impl
-    return jax.enable_x64.value, batch_memory.value, config.jax_default_matmul_precision, random
+    random = jax.threefry_partitionable.value, jax.default_prng_impl.value
+    return jax.enable_x64.value, batch_memory.value, jax.default_matmul_precision.value, random
 
 
 def _is_unusual(leaves: list[object]) -> bool:
     """Whether the caller is debugging or has chosen a device, which is left to JAX."""
-    config: Any = jax.config
-    debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+    debugging = (
+        getattr(jax.config, "jax_disable_jit", False)
+        or jax.debug_nans.value
+        or jax.debug_infs.value
+    )
     placed = jax.local_device_count() > 1 or jax.default_backend() != "cpu"
     placed = placed and any(getattr(leaf, "committed", False) for leaf in leaves)
     placed = placed or not jax.sharding.get_abstract_mesh().empty
-    return debugging or placed or config.jax_default_device is not None
+    return debugging or placed or jax.default_device.value is not None

@@ -3,18 +3,33 @@
 import re
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Protocol, SupportsIndex, TypeAlias, TypeGuard, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from jgp.runtime.checks import as_floats
 from jgp.runtime.errors import InputError, warn
 from jgp.runtime.precision import is_traced
 
+T = TypeVar("T")
+
 Names = tuple[str, ...] | None
+
+
+class Frame(Protocol):
+    """As much of a DataFrame as marks one."""
+
+    @property
+    def columns(self) -> object: ...
+
+    def __getitem__(self, name: str, /) -> object: ...
+
+
+Tabular: TypeAlias = ArrayLike | Sequence[object] | Mapping[str, object] | Frame
+"""Rows of values, or columns by name."""
 
 
 class OutputNames(Sequence[str]):
@@ -26,7 +41,7 @@ class OutputNames(Sequence[str]):
     def __len__(self) -> int:
         return self._count
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: SupportsIndex) -> str:  # type: ignore[override]
         return self._given[index] if self._given else f"y{range(self._count)[index] + 1}"
 
     def place(self, output: str | int) -> int:
@@ -39,6 +54,10 @@ class OutputNames(Sequence[str]):
         if self._given or not 0 < number <= self._count:
             raise InputError(f"There is no output {output!r}. They are {self[0]} to {self[-1]}.")
         return number - 1
+
+
+def has_columns(table: object) -> TypeGuard[Frame]:
+    return isinstance(table, Mapping) or hasattr(table, "columns")
 
 
 def names_of(table: object) -> Names:
@@ -54,11 +73,15 @@ def names_of(table: object) -> Names:
     return tuple(labels)
 
 
-def values_of(table: Any, name: str, wanted: Sequence[str] | None = None) -> Any:
+def values_of(table: object, name: str, wanted: Sequence[str] | None = None) -> object:
     """A table's numbers. If it has named columns, those `wanted`, in that order."""
-    available = names_of(table)
-    if available is None or not (isinstance(table, Mapping) or hasattr(table, "columns")):
-        if wanted and hasattr(table, "index") and hasattr(table, "loc") and table.ndim == 1:
+    if (available := names_of(table)) is None or not has_columns(table):
+        if (
+            wanted
+            and hasattr(table, "index")
+            and hasattr(table, "loc")
+            and getattr(table, "ndim", 0) == 1
+        ):
             labelled = set(wanted) <= set(table.index)  # one row of a DataFrame
             return table.loc[list(wanted)] if labelled else table
         return table
@@ -72,15 +95,15 @@ def values_of(table: Any, name: str, wanted: Sequence[str] | None = None) -> Any
     return (jnp if is_traced(columns) else np).column_stack(columns)
 
 
-def labels_of(argument: Any) -> Names:
+def labels_of(argument: object) -> Names:
     """The names on an argument that has an entry for each input: its keys, or its rows' labels."""
     if isinstance(argument, Mapping):
         return names_of(argument)
-    labels = list(argument.index) if hasattr(argument, "loc") else []
+    labels = list(getattr(argument, "index", [])) if hasattr(argument, "loc") else []
     return names_of(SimpleNamespace(columns=labels))
 
 
-def by_input(argument: Any, name: str, inputs: Names) -> Any:
+def by_input(argument: T, name: str, inputs: Names) -> T:
     """An argument's entry for each of the inputs in turn, if both have names.
 
     A table may have a row for each input or a column for each. Without names, order counts.
@@ -89,7 +112,7 @@ def by_input(argument: Any, name: str, inputs: Names) -> Any:
     if inputs and hasattr(argument, "columns") and not set(inputs) & set(labels or ()):
         columns = names_of(argument)
         if set(inputs) & set(columns or ()):
-            argument, labels = argument.T, columns
+            argument, labels = getattr(argument, "T", argument), columns
     if labels is None:
         return argument
     if inputs and set(inputs) & set(labels):
@@ -98,8 +121,8 @@ def by_input(argument: Any, name: str, inputs: Names) -> Any:
         labels = inputs
     elif inputs:
         warn(f"{name} names {list(labels)}, not the inputs {list(inputs)}, so its order is used.")
-    entries = getattr(argument, "loc", argument)
-    return [entries[label] for label in labels]
+    entries = cast(Frame, getattr(argument, "loc", argument))
+    return cast(T, [entries[label] for label in labels])
 
 
 def parameters_by_input(tree: PyTree, inputs: Names) -> PyTree:

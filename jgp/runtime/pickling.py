@@ -1,7 +1,8 @@
 """Pickling that keeps float64."""
 
 import copyreg
-from typing import Any
+from types import MethodType
+from typing import cast
 
 import jax
 import numpy as np
@@ -38,11 +39,11 @@ def _is_on_device(leaf: PyTree) -> bool:
     return array and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _by_name(method: Any) -> Any:
+def _by_name(method: MethodType) -> str | tuple:
     """Equinox would pickle a method with its annotations, and `jax.Array` does not pickle."""
     if isinstance(method.__self__, Portable):
         return getattr, (method.__self__, method.__name__)
     return method.__reduce_ex__(2)
 
 
-copyreg.pickle(type(Portable()._method), _by_name)
+copyreg.pickle(cast(type, type(Portable()._method)), _by_name)

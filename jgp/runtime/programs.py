@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, wait
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -68,13 +68,13 @@ class Program:
                     lambda: cache.compile_and_keep(lowered, options, path)
                 )
             else:
-                self.results, done = found.out_info, Future[Any]()
+                self.results, done = found.out_info, Future[jax.stages.Compiled]()
                 done.set_result(found)
                 self.compiled = done
 
     def wait(self) -> None:
         """Until it is compiled, or the work is called off."""
-        compiled: Any = self.compiled
+        compiled = cast(Future, self.compiled)
         while not wait([compiled], timeout=0.1).done:
             require_wanted()
             raise_if_interrupted()
@@ -82,7 +82,7 @@ class Program:
 
     def run(self, *leaves: PyTree) -> PyTree:
         require_wanted()
-        compiled = self.compiled.result()  # type: ignore[union-attr]
+        compiled = cast(Future, self.compiled).result()
         if self.is_small is None:
             memory = compiled.memory_analysis() if jax.default_backend() == "cpu" else None
             size = memory.argument_size_in_bytes + memory.temp_size_in_bytes if memory else np.inf

@@ -10,11 +10,11 @@ tests/runtime/test_reliance.py shows the fault in JAX 0.10.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Primitive
+from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
@@ -42,12 +42,12 @@ def seal(compute: Callable[[], T]) -> T:
     )
 
 
-def _run(program: Any, *arguments: Any) -> list[Any]:
+def _run(program: Jaxpr, *arguments: Array) -> list[Array]:
     with jax.enable_x64(True):
         return jax.core.eval_jaxpr(program, arguments)
 
 
-def _varying(program: ClosedJaxpr, arguments: Sequence[PyTree], chosen: Sequence[bool]) -> Callable:
+def _varying(program: Jaxpr, arguments: Sequence[PyTree], chosen: Sequence[bool]) -> Callable:
     """The program as a function of the chosen arguments."""
 
     def run(*varied: Array) -> list[Array]:
@@ -63,11 +63,9 @@ def _seal_all(compute: Callable[[], T]) -> T:
     return seal(lambda: jax.tree.map(jnp.asarray, compute()))
 
 
-def _jvp(
-    primals: PyTree, tangents: PyTree, *, program: ClosedJaxpr
-) -> tuple[list[PyTree], list[PyTree]]:
+def _jvp(primals: PyTree, tangents: PyTree, *, program: Jaxpr) -> tuple[list[PyTree], list[PyTree]]:
     moving = [type(tangent) is not ad.Zero for tangent in tangents]
-    inexact = [jnp.issubdtype(output.aval.dtype, jnp.inexact) for output in program.outvars]
+    inexact = [jnp.issubdtype(cast(Array, one.aval).dtype, jnp.inexact) for one in program.outvars]
 
     def run(*varied: PyTree) -> tuple[list[PyTree], list[PyTree]]:
         outputs = _varying(program, primals, moving)(*varied)
@@ -81,7 +79,7 @@ def _jvp(
     ]
 
 
-def _transpose(cotangents: PyTree, *arguments: PyTree, program: ClosedJaxpr) -> list[PyTree]:
+def _transpose(cotangents: PyTree, *arguments: PyTree, program: Jaxpr) -> list[PyTree]:
     linear = [ad.is_undefined_primal(argument) for argument in arguments]
     present = [type(cotangent) is not ad.Zero for cotangent in cotangents]
 
@@ -95,15 +93,13 @@ def _transpose(cotangents: PyTree, *arguments: PyTree, program: ClosedJaxpr) -> 
     return [next(pulled) if take else None for take in linear]
 
 
-def _batch(
-    arguments: PyTree, axes: PyTree, *, program: ClosedJaxpr
-) -> tuple[list[Array], list[int]]:
+def _batch(arguments: PyTree, axes: PyTree, *, program: Jaxpr) -> tuple[list[Array], list[int]]:
     batched = jax.vmap(functools.partial(_run, program), tuple(axes))
     outputs = _seal_all(lambda: batched(*arguments))
     return outputs, [0] * len(outputs)
 
 
-def _lower(context: PyTree, *arguments: PyTree, program: ClosedJaxpr) -> PyTree:
+def _lower(context: PyTree, *arguments: PyTree, program: Jaxpr) -> PyTree:
     with jax.enable_x64(True):
         return mlir.lower_fun(functools.partial(_run, program))(context, *arguments)
 

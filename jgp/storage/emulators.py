@@ -62,7 +62,7 @@ def read(
             f"Open it in Python with {_remedy(document['parts'])}."
         )
 
-    def record(fields: dict[str, Any]) -> Record:
+    def record(fields: Record) -> Record:
         complete = _ABSENT[document["version"]] | fields
         placed = document["version"] < 5
         return {name: decode(value, parts, placed) for name, value in complete.items()}
@@ -80,7 +80,7 @@ def read(
         raise InputError(f"{path} {fault}: {type(error).__name__}: {error}") from error
 
 
-def _read(path: str | os.PathLike) -> dict[str, Any]:
+def _read(path: str | os.PathLike) -> Record:
     with open(path, "rb") as file:
         if file.peek(2)[:2] != b"\x1f\x8b":
             raise InputError(f"{path} is not a saved jgp emulator.")

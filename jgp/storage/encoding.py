@@ -4,8 +4,7 @@ import base64
 import dataclasses
 import inspect
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import jax
 import numpy as np
@@ -63,7 +62,7 @@ def encode(value: object, parts: dict[str, object]) -> object:
     return {"part": name}
 
 
-def decode(value: Any, parts: Mapping[str, Any], placed: bool = False) -> Any:
+def decode(value: object, parts: Mapping[str, object], placed: bool = False) -> object:
     """The inverse of `encode`. A field that the file lacks takes its default.
 
     If `placed`, the file is from before a level that is a number stood for itself beside text.
@@ -87,9 +86,9 @@ def decode(value: Any, parts: Mapping[str, Any], placed: bool = False) -> Any:
     for field in sorted(set(fields) - set(_arguments(CLASSES[name]))):
         raise NewerFormat(f"the field {field} of {name}")
     is_placed = placed and CLASSES[name] is kinds.Category
-    make = kinds.PlacedCategory.where_needed if is_placed else CLASSES[name]
+    make: Callable = kinds.PlacedCategory.where_needed if is_placed else CLASSES[name]
     return make(**{field: decode(entry, parts, placed) for field, entry in fields.items()})
 
 
-def _arguments(cls: Any) -> list[str]:
+def _arguments(cls: type[object]) -> list[str]:
     return [name for name in inspect.signature(cls.__init__).parameters if name[0] != "_"][1:]

@@ -5,7 +5,7 @@ import dis
 import inspect
 import types
 from collections.abc import Iterator
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 _ATTRIBUTE = {"LOAD_ATTR", "LOAD_METHOD", "STORE_ATTR", "DELETE_ATTR"}
 _ITEM = {"BINARY_SUBSCR", "STORE_SUBSCR", "DELETE_SUBSCR", "STORE_SLICE", "[]"}
@@ -16,6 +16,8 @@ _CHANGING_METHODS = {
     *("append", "extend", "insert", "remove", "pop", "clear", "sort", "reverse"),
     *("update", "setdefault", "popitem", "move_to_end", "add", "discard", "__setitem__"),
 }
+
+_Start = tuple[int | None, int | None] | int | None
 
 
 class Key(NamedTuple):
@@ -39,9 +41,9 @@ class Use(NamedTuple):
 
 class _Step(NamedTuple):
     operation: str
-    value: Any
+    value: str  # a name, or else a constant that is only compared
     # In the source. All steps of `a[i].b(c)` but `i` and `c` share it with `a`.
-    start: tuple[int | None, int | None] | None
+    start: _Start
 
 
 def instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
@@ -82,7 +84,7 @@ def _steps(code: types.CodeType) -> list[_Step]:
     """The instructions, without what differs among versions of Python."""
     steps = []
     for step in instructions(code):
-        start = step.positions and (step.positions.lineno, step.positions.col_offset)
+        start: _Start = step.positions and (step.positions.lineno, step.positions.col_offset)
         if "FAST" in step.opname and isinstance(step.argval, tuple):  # two instructions in one
             first, second = (
                 f"{half.split('_')[-1]}_FAST" for half in step.opname.split("_FAST")[:2]

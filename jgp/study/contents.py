@@ -8,7 +8,8 @@ import inspect
 import re
 import types
 from collections import defaultdict
-from typing import Any
+from collections.abc import Callable
+from typing import cast
 
 from jgp.study.bytecode import Key, Use, uses
 from jgp.study.identity import Description, digest, in_library, outer_values, walk
@@ -76,8 +77,8 @@ class _Search:
                         writes |= self._follow(method, part, f"{place}.{name}")
         return writes
 
-    def _follow(self, function: Any, instance: object, path: str) -> _Arguments:
-        function = inspect.unwrap(function)
+    def _follow(self, function: object, instance: object, path: str) -> _Arguments:
+        function = inspect.unwrap(cast(Callable, function))
         if not inspect.isfunction(function) or in_library(function):
             return set()
         code, visit = function.__code__, (id(function), id(instance))

@@ -4,7 +4,7 @@ import copy
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import cast
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
@@ -14,6 +14,7 @@ import jgp.design
 from jgp.design.batched import unit_hypercubes
 from jgp.design.box import from_unit
 from jgp.inputs.description import (
+    Columns,
     as_kinds,
     at_probabilities,
     box_of,
@@ -31,6 +32,7 @@ from jgp.runtime.checks import as_bounds, as_count
 from jgp.runtime.errors import FitError, InputError
 from jgp.runtime.names import Names, by_input, labels_of
 from jgp.study.sources import (
+    Box,
     Points,
     Replicate,
     Source,
@@ -42,12 +44,14 @@ from jgp.study.sources import (
     seed_from,
 )
 
+Plan = int | Points | Mapping[str | float, int] | Callable[[int], ArrayLike]
+
 
 class _Designed(Source):
     """A source that chooses sites in a box. `Simulations` describes the settings."""
 
-    design: Any
-    test: Any
+    design: Plan
+    test: int | Points
     permute: bool
     names: Names = None
     _annealing: int  # in a ledger, the version of the search that makes hypercubes
@@ -71,10 +75,8 @@ class _Designed(Source):
 
     def _prepare(self, randoms: list[Generator]) -> None:
         if self._is_batched:
-            seeds = list(map(seed_from, randoms))
-            self._ready |= zip(
-                seeds, unit_hypercubes(seeds, self.design, len(self.bounds)), strict=True
-            )
+            seeds, runs = list(map(seed_from, randoms)), cast(int, self.design)
+            self._ready |= zip(seeds, unit_hypercubes(seeds, runs, len(self.bounds)), strict=True)
 
     def _formerly(self) -> Source:
         former = copy.copy(self)
@@ -133,7 +135,7 @@ class _Designed(Source):
             return self._read(design, "the design")
         if callable(self.design):
             return self._read(self.design(seed_from(random)), "the design")
-        return self.design
+        return cast(Points, self.design)
 
     def _count_or_points(self, value: object, name: str, least: int) -> int | Points:
         if isinstance(value, numbers.Number):
@@ -143,8 +145,9 @@ class _Designed(Source):
         return points
 
     def _sized(self, name: str) -> str:
+        if isinstance(self.design, Mapping):
+            return f"{name}-{'+'.join(map(str, self.design.values()))}"
         size = len(self.design) if isinstance(self.design, np.ndarray) else self.design
-        size = "+".join(map(str, self.design.values())) if self._is_by_level else size
         return name if callable(size) else f"{name}-{size}"
 
 
@@ -165,14 +168,14 @@ class Simulations(_Designed):
         gradients: maps the same points to the (m, d) derivatives, which every `Fit` then gets.
     """
 
-    function: Callable[[Points], ArrayLike]
-    design: Any
-    test: Any = 1000
+    function: Callable[..., ArrayLike]
+    design: Plan
+    test: int | Points = 1000
     _: KW_ONLY
-    bounds: Any = None
+    bounds: Box = None  # type: ignore[assignment]
     permute: bool = False
     allow_failed: bool = False
-    gradients: Callable[[Points], Gradients] | None = None
+    gradients: Callable[..., Gradients] | None = None
     _annealing: int = field(default=2, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -204,7 +207,7 @@ class Simulations(_Designed):
             :, 0
         ]
 
-    def _written(self, x: Points) -> Points:
+    def _written(self, x: Points) -> Points | Columns:
         return x.copy() if self.kinds is None else write_points(x, self.kinds, self.names)
 
     def _evaluate(self, x: Points, place: str) -> Values:
@@ -221,17 +224,17 @@ class SamplePaths(_Designed):
     """
 
     kernel: Factor
-    design: Any
-    test: Any = 1000
+    design: Plan
+    test: int | Points = 1000
     _: KW_ONLY
-    bounds: Any
+    bounds: Box
     permute: bool = False
     _annealing: int = field(default=2, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Factor):
             raise InputError(f"kernel must be a factor from jgp.kernels, not {self.kernel!r}.")
-        self.bounds = as_bounds(self.bounds)
+        self.bounds = np.asarray(as_bounds(self.bounds))
         self.kernel.expand(len(self.bounds))
         super().__post_init__()
 

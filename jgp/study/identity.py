@@ -7,8 +7,8 @@ import hashlib
 import inspect
 import sys
 import types
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import cast
 
 import jax
 import numpy as np
@@ -50,7 +50,7 @@ def walk(
             yield from walk(child, f"{path}.{name}", (*parents, id(thing)))
 
 
-def _open(thing: Any) -> tuple[str, Mapping[Any, Any]]:
+def _open(thing: object) -> tuple[str, Mapping]:
     """What a thing is, and its parts."""
     if isinstance(thing, np.generic):
         thing = thing.item()
@@ -73,7 +73,7 @@ def _open(thing: Any) -> tuple[str, Mapping[Any, Any]]:
         return thing.__name__, {"function": thing.__func__, "self": thing.__self__}
     if isinstance(thing, type | types.ModuleType):
         return thing.__name__, {}
-    if isinstance(thing := inspect.unwrap(thing), types.FunctionType):
+    if isinstance(thing := inspect.unwrap(cast(Callable, thing)), types.FunctionType):
         return f"function {thing.__name__}", {} if in_library(thing) else _function_parts(thing)
     return getattr(thing, "__name__", type(thing).__name__), _instance_parts(thing)
 

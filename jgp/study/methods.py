@@ -6,7 +6,7 @@ import itertools
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
@@ -23,6 +23,7 @@ from jgp.model.preparation import expand_model
 from jgp.quadrature import Assia, integrate, rounds
 from jgp.quadrature.integrator import METHODS, Integrator
 from jgp.quadrature.local import fit_bytes
+from jgp.quadrature.result import Result
 from jgp.quadrature.together import run_together
 from jgp.runtime.batching import member, pad_rows
 from jgp.runtime.checks import as_count, as_floats
@@ -32,6 +33,10 @@ from jgp.study.sources import Integrals, Points, Replicate, Source, as_outputs, 
 from jgp.study.step import Record, Step
 from jgp.study.table import Row
 from jgp.study.workers import Hardware
+
+T = TypeVar("T")
+Answer = ArrayLike | tuple[ArrayLike, ArrayLike]
+"""Means, or means and standard deviations."""
 
 IN_TURN = 25  # integrals in one call on a CPU. Their rows are written together.
 
@@ -162,7 +167,7 @@ class Fit(Method):
 class Predictor(Method):
     """Any Python function from (x, y, x_test) to means, or to normal means and deviations."""
 
-    function: Callable[..., ArrayLike | tuple[ArrayLike, ArrayLike]]
+    function: Callable[..., Answer]
 
     def __post_init__(self) -> None:
         self.name = name_of(self.function)
@@ -186,15 +191,15 @@ class Integrate(Method):
         record: a function from the result to a dict of further columns.
     """
 
-    method: rounds.Method | Callable[..., Any]
-    options: dict[str, Any]
-    record: Callable[[Any], dict[str, Any]] | None
+    method: rounds.Method | Callable[..., Answer]
+    options: dict
+    record: Callable[..., dict[str, ArrayLike]] | None
 
     def __init__(
         self,
-        method: str | rounds.Method | Callable[..., Any] = "auto",
+        method: str | rounds.Method | Callable[..., Answer] = "auto",
         *,
-        record: Callable[[Any], dict[str, Any]] | None = None,
+        record: Callable[..., dict[str, ArrayLike]] | None = None,
         **options: object,
     ) -> None:
         self.name = method if isinstance(method, str) else name_of(method)
@@ -255,23 +260,24 @@ class Integrate(Method):
 
         known = problem.exact is not None
         reported: Row
+        answer: Result | Answer
         truth = np.array([problem.exact if known else 0.0])
         if run is not None:
-            result = run.run(problem.function, progress=False)
+            answer = result = run.run(problem.function, progress=False)
             estimate = as_outputs(result.value, 1, "The estimate")
             forecast = Forecast(estimate, result.interval(level))
             reported = {"std_error": result.std_error, "evaluations": result.evaluations}
         else:
-            result = self.method(  # type: ignore[operator]
+            answer = self.method(  # type: ignore[operator]
                 counted, problem.bounds.copy(), problem.budget, key, **self.options
             )
-            forecast = _as_forecast(result, truth, level)
-            reported = {"std_error": result[1]} if isinstance(result, tuple) else {}
+            forecast = _as_forecast(answer, truth, level)
+            reported = {"std_error": answer[1]} if isinstance(answer, tuple) else {}
             reported["evaluations"] = sum(sizes)
         reported["seconds"] = time.perf_counter() - start
         row = {"inputs": len(problem.bounds), "budget": problem.budget, "value": forecast.mean[0]}
         row |= (integral_scores(forecast, truth, level) if known else {}) | reported
-        return _with_recorded(_OK | _columns(row), self.record(result) if self.record else {})
+        return _with_recorded(_OK | _columns(row), self.record(answer) if self.record else {})
 
 
 def as_method(method: object, integrating: bool) -> Method:
@@ -338,9 +344,7 @@ def _predicted_row(replicate: Replicate, forecast: Forecast, level: float) -> Ro
     return _OK | _columns({"inputs": inputs, "runs": runs} | scores)
 
 
-def _as_forecast(
-    answer: ArrayLike | tuple[ArrayLike, ArrayLike], truth: np.ndarray, level: float
-) -> Forecast:
+def _as_forecast(answer: Answer, truth: np.ndarray, level: float) -> Forecast:
     if not isinstance(answer, tuple):
         return Forecast(as_outputs(answer, len(truth), "The method's answer"))
     if len(answer) != 2:
@@ -351,7 +355,7 @@ def _as_forecast(
     return normal_forecast(mean, std, truth, level)
 
 
-def _as_record(record: object) -> Any:
+def _as_record(record: T) -> T:
     if not (record is None or callable(record)):
         raise InputError(f"record must be a function that gives a dict of columns, not {record!r}.")
     return record
@@ -363,7 +367,7 @@ def _columns(values: dict[str, ArrayLike]) -> Row:
     for name, value in values.items():
         numbers = np.asarray(value)
         if numbers.dtype.kind not in "iu":
-            numbers = as_floats(value, name)
+            numbers = np.asarray(as_floats(value, name))
         for index, number in np.ndenumerate(numbers):
             row["_".join([str(name), *(str(place + 1) for place in index)])] = number.item()
     return row

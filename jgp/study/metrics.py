@@ -1,6 +1,6 @@
 """How predictions and integrals are scored. For every score but coverage, lower is better."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, SupportsFloat
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -48,7 +48,7 @@ def integral_scores(forecast: Forecast, truth: Vector, level: float) -> dict[str
 
 def _uncertainty_scores(forecast: Forecast, truth: Vector, level: float) -> dict[str, float]:
     """The interval score is that of Gneiting and Raftery (2007), equation 43."""
-    scores: dict[str, Any] = {}
+    scores: dict[str, SupportsFloat] = {}
     if forecast.interval is not None:
         low, high = forecast.interval
         miss = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)
@@ -61,4 +61,4 @@ def _uncertainty_scores(forecast: Forecast, truth: Vector, level: float) -> dict
         }
     if forecast.log_prob is not None:
         scores["log_score"] = -np.mean(forecast.log_prob)
-    return scores
+    return {name: float(score) for name, score in scores.items()}

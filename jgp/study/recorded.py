@@ -1,10 +1,8 @@
 """Sources that divide a data set into runs to fit and runs to predict."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike
 from numpy.random import Generator
 
 from jgp.inputs.description import read_points
@@ -13,31 +11,32 @@ from jgp.model.preparation import as_runs
 from jgp.runtime.checks import as_bounds, as_count
 from jgp.runtime.errors import InputError
 from jgp.runtime.names import names_of, values_of
-from jgp.study.sources import Replicate, Source, as_outputs, inside
+from jgp.study.sources import Box, Points, Replicate, Source, Values, as_outputs, inside
 
 
 class _Recorded(Source):
     """A source that divides given runs."""
 
-    x: ArrayLike
-    y: ArrayLike
+    x: Points
+    y: Values
 
-    def _check_runs(self, others: Any = None) -> Any:
+    def _check_runs(self, others: tuple[Points, Values] | None = None) -> tuple[Points, Values]:
         """Check the runs and the bounds, whose default is the range of these runs and `others`."""
         names = names_of(self.x)
-        spanned = self.bounds is None
-        x, self.bounds, self.kinds = read_inputs(self.x, self.bounds, names)
-        self.x, self.y = as_runs(x, values_of(self.y, "y"), names, self.allow_failed)
+        x, box, self.kinds = read_inputs(self.x, self.bounds, names)
+        self.x, self.y = map(
+            np.asarray, as_runs(x, values_of(self.y, "y"), names, self.allow_failed)
+        )
         as_count(len(self.x), "The number of runs", 3)
         inputs = self.x.shape[1]
         x, y = (self.x[:0], self.y[:0]) if others is None else others
         x = read_points(x, "the test x", self.kinds, names, inputs)
         every = np.concatenate([self.x, x])
-        if spanned:
-            every = every if self.bounds is None else np.concatenate([every, self.bounds.T])
+        if self.bounds is None:
+            every = every if box is None else np.concatenate([every, box.T])
             low, high = every.min(axis=0), every.max(axis=0)
-            self.bounds = np.column_stack([low, np.where(high > low, high, low + abs(low) + 1)])
-        self.bounds = widened(as_bounds(self.bounds, inputs), self.kinds, every)
+            box = as_bounds(np.column_stack([low, np.where(high > low, high, low + abs(low) + 1)]))
+        self.bounds = np.asarray(widened(as_bounds(box, inputs), self.kinds, every))
         inside(self.x, "x", self.bounds)
         y = as_outputs(values_of(y, "the test y"), len(x), "The test y", self.allow_failed)
         return inside(x, "the test x", self.bounds), y
@@ -53,12 +52,12 @@ class Splits(_Recorded):
         allow_failed: as `Simulations` has it.
     """
 
-    x: Any
-    y: Any
+    x: Points
+    y: Values
     train: int
     _: KW_ONLY
-    test: Any = None
-    bounds: Any = None
+    test: tuple[Points, Values] = None  # type: ignore[assignment]
+    bounds: Box = None  # type: ignore[assignment]
     allow_failed: bool = False
 
     def __post_init__(self) -> None:
@@ -84,10 +83,10 @@ class Splits(_Recorded):
 class LeaveOneOut(_Recorded):
     """Replicate i refits without run i, and predicts it. There are n, whatever `repeats` is."""
 
-    x: Any
-    y: Any
+    x: Points
+    y: Values
     _: KW_ONLY
-    bounds: Any = None
+    bounds: Box = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         self._check_runs()

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jgp.runtime.errors import InputError
-from jgp.study.table import Table
+from jgp.study.table import Row, Table
 
 
 class Results(Table):
@@ -43,7 +43,7 @@ class Results(Table):
         for source, group in self.groups("source").items():
             for method, cell in group.groups("method").items():
                 failed = len(cell.failures)
-                row = {"source": source, "method": method}
+                row: Row = {"source": source, "method": method}
                 row |= {"count": len(cell) - failed, "failed": failed}
                 for metric in metrics:
                     known = np.array(list(values[metric][source][method].values()))

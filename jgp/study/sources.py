@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
@@ -18,6 +18,7 @@ from jgp.runtime.errors import InputError
 
 Points = Float[np.ndarray, "n d"]
 Values = Float[np.ndarray, " n"]
+Box = Float[np.ndarray, "d 2"]
 
 
 class Replicate(NamedTuple):
@@ -27,7 +28,7 @@ class Replicate(NamedTuple):
     y: Values
     x_test: Points
     y_test: Values
-    bounds: Float[np.ndarray, "d 2"]
+    bounds: Box
 
 
 class Source:
@@ -36,7 +37,7 @@ class Source:
     Replicates hold numbers alone. Where `kinds` has a category, they are those of `Emulator.x`.
     """
 
-    bounds: Any
+    bounds: Box
     kinds: Kinds | None = None
     allow_failed: bool = False
 
@@ -53,7 +54,7 @@ class Source:
         """What all replicates have in common. It is made once in each process."""
         return None
 
-    def draw(self, shared: Any, random: Generator, repeat: int) -> Any:
+    def draw(self, shared: PyTree, random: Generator, repeat: int) -> PyTree:
         """One `Replicate`, as a function of these arguments alone."""
         raise NotImplementedError
 
@@ -134,7 +135,7 @@ class Integrals(Source):
     function: Callable[[Points], ArrayLike]
     budget: int
     _: KW_ONLY
-    bounds: Ranges | None = None
+    bounds: Ranges | None = None  # type: ignore[assignment]
     exact: float | None = None
 
     def __post_init__(self) -> None:
@@ -173,15 +174,15 @@ def as_outputs(values: object, count: int, name: str, allow_failed: bool = False
     return np.where(np.isfinite(outputs), outputs, np.nan).reshape(count)
 
 
-def bounds_of(function: Any, bounds: Any) -> Any:
+def bounds_of(function: object, bounds: object) -> Box:
     if not callable(function):
         raise InputError(f"function must map (m, d) points to (m,) outputs, not {function!r}.")
     if bounds is None and not hasattr(function, "bounds"):
         raise InputError(f"Give bounds= for {name_of(function)}: a (low, high) row for each input.")
-    return as_bounds(function.bounds if bounds is None else bounds)
+    return np.asarray(as_bounds(getattr(function, "bounds", None) if bounds is None else bounds))
 
 
-def inside(values: object, name: str, bounds: Float[np.ndarray, "d 2"]) -> Points:
+def inside(values: object, name: str, bounds: Box) -> Points:
     points, (low, high) = as_points(values, name, len(bounds)), bounds.T
     beyond = np.abs(points - (low + high) / 2) > (high - low) * (0.5 + 1e-9)
     for row, column in np.argwhere(beyond)[:1]:

@@ -3,7 +3,7 @@
 import csv
 import math
 import os
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -41,16 +41,16 @@ class Table:
             raise InputError(f"There is no column {name!r}. There are {', '.join(self.columns)}.")
         return np.array([row.get(name, math.nan) for row in self._rows])
 
-    def where(self, **wanted: Any) -> Self:
+    def where(self, **wanted: str | float | Sequence[str | float]) -> Self:
         """The rows in which each named column has the given value, or one of a list of values."""
         kept = np.ones(len(self), bool)
         for name, values in wanted.items():
             kept &= np.isin(self[name], values)
         return self._subset(np.flatnonzero(kept))
 
-    def groups(self, name: str) -> dict[Any, Self]:
+    def groups(self, name: str) -> dict[str, Self]:
         """The rows for each value of a column, in order of first appearance."""
-        members: dict[Hashable, list[int]] = {}
+        members: dict[str, list[int]] = {}
         for index, value in enumerate(self[name].tolist()):
             members.setdefault(value, []).append(index)
         return {value: self._subset(indices) for value, indices in members.items()}

@@ -5,9 +5,9 @@ import contextlib
 import functools
 import pickle
 import weakref
-from collections.abc import Callable, Hashable, Iterator, MutableMapping
+from collections.abc import Callable, Iterator, MutableMapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 
@@ -56,7 +56,7 @@ class Workers(NamedTuple):
 class _Cluster(Executor):
     """Dask's own executor never answers if a result dies with its worker and the rerun fails."""
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: "Client") -> None:
         self.client = client
         self.pending: weakref.WeakSet = weakref.WeakSet()
 
@@ -72,7 +72,8 @@ class _Cluster(Executor):
             finally:
                 task.release()  # or Dask would compute it again if its worker died
 
-        return asyncio.run_coroutine_threadsafe(fetch(), self.client.loop.asyncio_loop)
+        loop = self.client.loop.asyncio_loop  # type: ignore[union-attr]
+        return asyncio.run_coroutine_threadsafe(fetch(), loop)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         self.client.cancel(list(self.pending))
@@ -122,7 +123,7 @@ def check_client(client: "Client | None", threads: int | None) -> None:
         as_count(threads, "threads")
 
 
-def received(sent: Any) -> Any:
+def received(sent: T | bytes) -> T:
     """Undo `send`. A worker keeps one copy, since each copy of a function would compile again."""
     return _unpack(sent) if isinstance(sent, bytes) else sent
 
@@ -132,7 +133,7 @@ def killed_its_workers(error: BaseException) -> bool:
     return type(error).__name__ == "KilledWorker"
 
 
-def once(cache: MutableMapping[Any, Future], key: Hashable, make: Callable[[], T]) -> T:
+def once(cache: MutableMapping[int | None, Future], key: int | None, make: Callable[[], T]) -> T:
     """Make a value in the first thread that asks, while the others wait. Errors are not kept."""
     mine: Future = Future()
     held = cache.setdefault(key, mine)

@@ -7,7 +7,6 @@ import reprlib
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -86,12 +85,12 @@ class Table:
         rows, lines = tuple(compress(self.rows, keep)), tuple(compress(self.lines, keep))
         return replace(self, rows=rows, lines=lines)
 
-    def with_levels(self, kinds: Mapping[str, Any]) -> "Table":
+    def with_levels(self, kinds: Mapping[str, object]) -> "Table":
         """With the columns of any categories among these kinds read by their levels."""
         levels = {
             self.find(name): dict(zip(map(str, kind.levels), kind.numbers, strict=True))
             for name, kind in kinds.items()
-            if hasattr(kind, "levels") and name in self
+            if hasattr(kind, "levels") and hasattr(kind, "numbers") and name in self
         }
         return replace(self, levels=levels)
 
