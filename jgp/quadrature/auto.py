@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jgp.quadrature import choice, seams, surrogate
-from jgp.quadrature.local import fit_bytes, map_wanted, stack
+from jgp.quadrature.local import fit_bytes, map_wanted
 from jgp.quadrature.partition import Cell, Estimate, Partition, Revision
 from jgp.quadrature.rounds import Method, Sizes
 from jgp.quadrature.sobol import sobol
-from jgp.runtime.batching import batch_map, bucket, member, select
+from jgp.runtime.batching import batch_map, bucket, member, select, stacked
 
 FEW_INPUTS = 3
 CANDIDATES = 256
@@ -107,7 +107,7 @@ class Auto(Method):
                     _samples(cell.half(axis, cut, upper)), shares
                 )
 
-            return stack(_samples(cell), half(False), half(True))
+            return stacked([_samples(cell), half(False), half(True)])
 
         wanted = jnp.stack([gained > 0, tried, tried], axis=1)[..., None]
         wanted = jnp.broadcast_to(wanted, (len(gained), 3, cells.y.shape[2]))

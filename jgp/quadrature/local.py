@@ -61,8 +61,3 @@ def map_wanted(
 
     results = batch_map(if_wanted, (flat, wanted.ravel()), bytes_each)
     return jax.tree.map(lambda leaf: leaf.reshape(*wanted.shape, *leaf.shape[1:]), results)
-
-
-def stack(*trees: PyTree) -> PyTree:
-    """Pytrees along a new leading axis."""
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)

@@ -80,7 +80,7 @@ def member(members: PyTree, index: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], members)
 
 
-def stacked(trees: Sequence[PyTree]) -> PyTree:
+def stacked(trees: Sequence[T]) -> T:
     """Pytrees of one structure as one, along a new leading axis."""
     library: ModuleType = jnp if is_traced(trees) else np
     return jax.tree.map(lambda *leaves: library.stack(leaves), *trees)

@@ -48,7 +48,7 @@ def _is_plain(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
 
 
-def detach(tree: PyTree) -> PyTree:
+def detach(tree: T) -> T:
     """Hide a pytree from differentiation, as a search that loops until it is done requires."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
