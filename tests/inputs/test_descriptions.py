@@ -125,16 +125,18 @@ def test_limits_are_respected_by_runs_that_lie_on_them_too(limits):
     def share(x):
         return np.clip(1.1 / (1 + np.exp(-9 * (x[:, 0] + 0.6 * x[:, 1] - 0.8))) - 0.1, 0, 1)
 
-    new, coverages = jgp.design.sobol(256, SQUARE), []
+    new, errors, coverages = jgp.design.sobol(256, SQUARE), [], []
     for key in range(20):  # The coverage of one design varies by about 0.05.
         x = jgp.design.latin_hypercube(30, SQUARE, key=key)
         emulator = jgp.fit(x, share(x), bounds=SQUARE, limits=limits)
         prediction, validation = emulator.predict(new), emulator.validate(new, share(new))
         values = np.vstack([prediction.mean, *prediction.interval(), emulator.sample(0, new, 8)])
         assert 0 == values.min() < values.max() <= (limits[1] or np.inf)
-        assert validation.normalised_rmse < 0.05
+        errors.append(validation.normalised_rmse)
         coverages.append(validation.coverage)
     assert np.mean(coverages) > 0.88
+    assert np.mean(errors) < 0.03
+    assert max(errors) < 0.1  # One design leaves a corner bare, and long chains err by 0.06 there.
 
 
 def test_an_output_outside_its_limits_is_named():
