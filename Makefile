@@ -22,8 +22,9 @@ test: $(VENV)/.installed-dev
 test-rest: $(VENV)/.installed-dev
 	$(PYTEST) -m "not slow" $(addprefix --ignore=,$(QUICK))
 
+# Some run a GPU's batches, which can hang JAX 0.10 on two threads. See "Cores" in docs/jax.md.
 test-slow: $(VENV)/.installed-dev
-	$(PYTEST) -m slow $(TESTS)
+	PJRT_NPROC=8 $(PYTEST) -m slow $(TESTS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

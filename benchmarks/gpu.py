@@ -214,6 +214,8 @@ def main() -> None:
     parser.add_argument("--preset", help="of batches and studies: auto, or sqexp-emp if --small")
     parser.add_argument("--reference", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
+    if options.small:  # Batches can hang JAX 0.10 on a CPU with two threads.
+        os.environ.setdefault("PJRT_NPROC", "8")
     warnings.simplefilter("ignore")
     preset = options.preset or ("sqexp-emp" if options.small else "auto")
     tasks = list(PARTS[options.part](options.small, preset))
