@@ -230,7 +230,9 @@ class JointSensitivity(_ByOutput[Sensitivity]):
         *parts, variance = (
             np.tensordot(own, metric) for own in (*self._paths[:3], self._variances)
         )
-        first, total, pairwise = (self._shares(own, (variance + 0 * own.T).T) for own in parts)
+        first, total, pairwise = (
+            self._shares(own, variance.reshape(-1, *[1] * (own.ndim - 1))) for own in parts
+        )
         main = (
             self._paths.main_effects @ (patterns @ spread[kept]) / len(kept) + centre[kept].mean()
         )

@@ -136,11 +136,8 @@ def _settings() -> tuple:
 
 def _is_unusual(leaves: list[object]) -> bool:
     """Whether the caller is debugging or has chosen a device, which is left to JAX."""
-    debugging = (
-        getattr(jax.config, "jax_disable_jit", False)
-        or jax.debug_nans.value
-        or jax.debug_infs.value
-    )
+    eager = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    debugging = eager or jax.debug_nans.value or jax.debug_infs.value
     placed = jax.local_device_count() > 1 or jax.default_backend() != "cpu"
     placed = placed and any(getattr(leaf, "committed", False) for leaf in leaves)
     placed = placed or not jax.sharding.get_abstract_mesh().empty
